@@ -1,0 +1,1 @@
+"""Farm files, policy files, tables, traces and SPECpower results."""

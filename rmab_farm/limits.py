@@ -1,0 +1,38 @@
+"""Every stated limit, in one place. docs/limits.md lists them for users."""
+
+from typing import NamedTuple
+
+from rmab_farm.errors import LimitError
+
+
+class Limit(NamedTuple):
+    """The most of `what` that the library takes."""
+
+    what: str
+    most: int
+
+    def check(self, amount: float, place: str, remedy: str = "") -> None:
+        """Refuse `amount` if it is past the limit. Call this before taking the memory."""
+        if amount > self.most:
+            size = f"{amount:,.0f}" if amount < 1e18 else "more than 1e18"
+            advice = f"; {remedy}" if remedy else ""
+            raise LimitError(
+                f"{place}: {size} {self.what}, past the limit of {self.most:,}{advice}"
+            )
+
+
+# A farm
+GROUPS = Limit("groups", 100_000)
+JOB_TYPES = Limit("job types", 20_000)
+EDGES = Limit("pairs of a job type and a group", 1_000_000)
+SERVERS = Limit("servers in one group", 10**12)
+BUFFER = Limit("jobs in one server's buffer", 10_000)
+LEVELS = Limit("occupancy levels over all groups", 2_000_000)
+# Rates and power beyond these would overflow or vanish in products of a few of them.
+SMALLEST, LARGEST = 1e-30, 1e30
+
+# A policy, simulation and dispatch
+RANKS = Limit("ranks in a policy", 5_000_000)
+TRACKED_SERVERS = Limit("servers to follow one by one", 10_000_000)
+TRACKED_SLOTS = Limit("buffer slots to follow one by one", 200_000_000)
+WINDOWS = Limit("windows", 100_000)

@@ -1,0 +1,199 @@
+"""A policy is data: ranks, a tie rule, and slots held back.
+
+An arriving job goes to the server of least rank among those it may use that are not full, and
+is lost only if there is none. The rank depends on the job's type, the server's group and the
+jobs that the server holds. The kernels, the exact chain and the dispatcher read this alone.
+"""
+
+from __future__ import annotations
+
+import reprlib
+import warnings
+from collections.abc import Callable, Iterable, Mapping, Sequence
+from dataclasses import dataclass, field, replace
+from typing import Any, Literal, NamedTuple, get_args
+
+import numpy as np
+
+from rmab_farm import curves, limits
+from rmab_farm.errors import FarmWarning, InputError, finite, one_of, suggest, whole
+from rmab_farm.farm import Farm, to_fields
+
+Ties = Literal["label", "queue", "random"]
+Rank = float | Sequence[float]
+
+
+class Hold(NamedTuple):
+    """While a group has at most `slots` free slots in all, it ranks no better than `rank`."""
+
+    slots: int
+    rank: float
+
+
+@dataclass(frozen=True)
+class Policy:
+    """A routing rule.
+
+    `ranks[job][group]` is a number, or a list with one for each number of jobs that a server
+    already holds, from 0 to B − 1. The least goes first.
+
+    `ties` picks among servers of equal rank: "label" the lowest label, "queue" the fewest jobs
+    and then the lowest label, "random" any of them with equal chance.
+
+    `holds[job][group]` keeps a job type off a shared group's last slots while it has elsewhere
+    to go. `farm`, if given, is the farm that the policy was made for; others are refused.
+    """
+
+    ranks: Mapping[str, Mapping[str, Rank]]
+    ties: Ties = "label"
+    holds: Mapping[str, Mapping[str, Hold]] = field(default_factory=dict)
+    name: str = "custom"
+    farm: Farm | None = None
+
+    def __post_init__(self) -> None:
+        one_of("tie rule", self.ties, get_args(Ties))
+        ranks, holds = _table("ranks", self.ranks, _rank), _table("holds", self.holds, _hold)
+        vars(self).update(ranks=ranks, holds={job: row for job, row in holds.items() if row})
+
+    def check(self, farm: Farm) -> None:
+        """Raise unless the policy ranks just the groups that each of the farm's jobs may use."""
+        if self.farm is not None:
+            self._check_made_for(self.farm, farm)
+        place = f"policy {self.name!r}"
+        buffers = {group.name: group.buffer for group in farm.groups}
+        jobs = {job.name: job.groups or () for job in farm.jobs}
+        _match(f"{place}: ranks", "job", self.ranks, jobs)
+        _match(f"{place}: holds", "job", self.holds, jobs, every=False)
+        for job, groups in jobs.items():
+            _match(f"{place}: ranks of job {job!r}", "group", self.ranks[job], groups)
+            holds = self.holds.get(job, {})
+            _match(f"{place}: holds of job {job!r}", "group", holds, groups, every=False)
+            for group, rank in self.ranks[job].items():
+                if isinstance(rank, Sequence) and len(rank) != buffers[group]:
+                    raise InputError(
+                        f"{place}: job {job!r} has {len(rank)} ranks for group {group!r}, "
+                        f"whose buffer is {buffers[group]}; give as many, or a single number"
+                    )
+
+    def _check_made_for(self, made_for: Farm, farm: Farm) -> None:
+        if made_for == farm:
+            return
+        place = f"policy {self.name!r} was made for farm {made_for.name!r}"
+        if difference := _difference(made_for, farm):
+            raise InputError(
+                f"{place}, and {farm.name!r} is another farm: {difference}; plan this one anew"
+            )
+        warnings.warn(
+            f"{place} at another scale or other arrival rates; a new plan may do better here",
+            FarmWarning,
+            stacklevel=2,
+        )
+
+
+def pas(farm: Farm) -> Policy:
+    """Least energy above idle per job at full load, then the lowest label."""
+    ranks = curves.dense_ranks(np.array([curves.full_load_cost(group) for group in farm.groups]))
+    return _for_all_jobs(farm, ranks.tolist(), "label", "pas")
+
+
+def pas_sqtb(farm: Farm) -> Policy:
+    """PAS with ties to the shortest queue."""
+    return replace(pas(farm), ties="queue", name="pas-sqtb")
+
+
+def jsq(farm: Farm) -> Policy:
+    """The fewest jobs, then the lowest label."""
+    return _for_all_jobs(farm, [0] * len(farm.groups), "queue", "jsq")
+
+
+def random(farm: Farm) -> Policy:
+    """Any open server that is not full, with equal chance."""
+    return _for_all_jobs(farm, [0] * len(farm.groups), "random", "random")
+
+
+def whittle(farm: Farm) -> Policy:
+    """The highest Whittle index, which is the least slope of the hull whatever OPT is."""
+    slopes = np.concatenate([curves.hull(group).slope for group in farm.groups])
+    ranks = np.split(curves.dense_ranks(slopes), np.cumsum(farm.buffers)[:-1])
+    return _for_all_jobs(farm, [compact(rank.tolist()) for rank in ranks], "label", "whittle")
+
+
+# The package adds "planned" on import, since planning is built on the layers above this one.
+NAMED: dict[str, Callable[[Farm], Policy]] = {
+    "pas": pas,
+    "pas-sqtb": pas_sqtb,
+    "jsq": jsq,
+    "random": random,
+    "whittle": whittle,
+}
+
+
+def compact(ranks: Sequence[float]) -> Rank:
+    """Ranks by occupancy, as a single number if they are all the same."""
+    return ranks[0] if min(ranks) == max(ranks) else ranks
+
+
+def _for_all_jobs(farm: Farm, ranks: Sequence[Rank], ties: Ties, name: str) -> Policy:
+    limits.RANKS.check(np.array(list(map(np.size, ranks)))[farm.edges.group].sum(), name)
+    by_name = {group.name: rank for group, rank in zip(farm.groups, ranks, strict=True)}
+    table = {job.name: {group: by_name[group] for group in job.groups or ()} for job in farm.jobs}
+    return Policy(table, ties, name=name)
+
+
+def _table(what: str, given: Any, read: Callable[[str, Any], Any]) -> dict[str, dict[str, Any]]:
+    if not isinstance(given, Mapping) or not all(isinstance(r, Mapping) for r in given.values()):
+        raise InputError(
+            f"{what} must map each job name to a mapping by group name, not {reprlib.repr(given)}"
+        )
+    return {
+        job: {group: read(f"{what}[{job!r}][{group!r}]", value) for group, value in row.items()}
+        for job, row in given.items()
+    }
+
+
+def _rank(what: str, value: Any) -> Rank:
+    if isinstance(value, list | tuple | range) or np.ndim(value) == 1:
+        return tuple(finite(what, each) for each in value)
+    return finite(what, value)
+
+
+def _hold(what: str, value: Any) -> Hold:
+    if not isinstance(value, list | tuple) or len(value) != 2:
+        raise InputError(f"{what} must be Hold(slots, rank), not {reprlib.repr(value)}")
+    return Hold(whole(f"{what}: slots", value[0], least=0), finite(f"{what}: rank", value[1]))
+
+
+def _match(
+    place: str, kind: str, given: Iterable[str], wanted: Iterable[str], every: bool = True
+) -> None:
+    have, want = dict.fromkeys(given), dict.fromkeys(wanted)
+    if unknown := [name for name in have if name not in want]:
+        raise InputError(
+            f"{place}: the farm has no {kind} {unknown[0]!r} here; {suggest(unknown[0], want)}"
+        )
+    if every and (missing := [name for name in want if name not in have]):
+        raise InputError(
+            f"{place}: {kind} {missing[0]!r} is missing; a policy never rejects a job "
+            "while there is room, so it must rank every group that each job may use"
+        )
+
+
+def _difference(old: Farm, new: Farm) -> str | None:
+    """The first difference between two farms, other than their scale and arrival rates."""
+    for kind, before, after in (("group", old.groups, new.groups), ("job", old.jobs, new.jobs)):
+        was = {member.name: member for member in before}
+        now = {member.name: member for member in after}
+        for name in was | now:
+            if name not in was or name not in now:
+                return f"{kind} {name!r} is in only one of them"
+            for key, value in to_fields(was[name]).items():
+                other = getattr(now[name], key)
+                if key == "servers":
+                    same = value * int(new.servers.sum()) == other * int(old.servers.sum())
+                elif key == "groups":
+                    same = set(value) == set(other)
+                else:
+                    same = key == "arrival_rate" or value == other
+                if not same:
+                    return f"{kind} {name!r} has {key} {other}, not {value}"
+    return None

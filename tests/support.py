@@ -1,0 +1,57 @@
+"""What the tests share: reference values, random farms, and the optional real data."""
+
+import json
+import os
+from pathlib import Path
+
+import numpy as np
+import pytest
+
+import rmab_farm as rf
+
+ROOT = Path(__file__).parents[1]
+# Values of the bundled farms from a separate implementation.
+REFERENCE = json.loads((ROOT / "tests/data/reference.json").read_text())
+
+
+def reference_cases(key):
+    """(farm name, scale, value) wherever the reference has `key` at a finite scale."""
+    return [
+        (name, int(scale), values[key])
+        for name, entry in REFERENCE.items()
+        for scale, values in entry.get("by_scale", {}).items()
+        if key in values
+    ]
+
+
+def real_data(relative):
+    """A public data file under $RMAB_FARM_DATA. The test is skipped where it is absent."""
+    folder = os.environ.get("RMAB_FARM_DATA")
+    if not folder or not (Path(folder) / relative).exists():
+        pytest.skip(f"needs {relative} in the folder named by RMAB_FARM_DATA")
+    return Path(folder) / relative
+
+
+def one_group(arrival_rate, *, servers=1, rate=1.0, busy=2.0, idle=0.5, buffer=1):
+    group = rf.ServerGroup("g", servers, rate, busy, idle, buffer)
+    return rf.Farm([group], [rf.JobType("j", arrival_rate)])
+
+
+def small_farm(seed, *, groups=3, jobs=2, servers=2, buffer=3, curves=False):
+    """A seeded farm with mixed sizes and buffers, from light load to overload."""
+    rng = np.random.default_rng(seed)
+    made = []
+    for k in range(groups):
+        depth = int(rng.integers(1, buffer + 1))
+        rate, idle = rng.uniform(0.5, 4), rng.uniform(0, 1)
+        busy = idle + rng.uniform(0.1, 4)
+        if curves:
+            rate = np.sort(rng.uniform(0.2, 1, depth)) * rate
+            busy = idle + rng.uniform(0.1, 4, depth)
+        made.append(rf.ServerGroup(f"g{k}", rng.integers(1, servers + 1), rate, busy, idle, depth))
+    types = []
+    for j in range(jobs):
+        reach = [made[k] for k in rng.choice(groups, rng.integers(1, groups + 1), replace=False)]
+        load = rng.uniform(0.2, 1.6) / jobs * sum(g.servers * g.rates[-1] for g in reach)
+        types.append(rf.JobType(f"j{j}", load, [g.name for g in reach]))
+    return rf.Farm(made, types)
