@@ -36,3 +36,17 @@ RANKS = Limit("ranks in a policy", 5_000_000)
 TRACKED_SERVERS = Limit("servers to follow one by one", 10_000_000)
 TRACKED_SLOTS = Limit("buffer slots to follow one by one", 200_000_000)
 WINDOWS = Limit("windows", 100_000)
+
+# The exact chain
+STATES = Limit("states in the exact chain", 250_000)
+DECISIONS = Limit("pairs of a state and a job type", 10_000_000)
+
+# Files. Sizes count the bytes after decompression.
+DOCUMENT_BYTES = Limit("bytes in a TOML or JSON file", 256 * 2**20)
+NESTING = Limit("levels of nesting", 32)
+TABLE_BYTES = Limit("bytes in a table", 4 * 2**30)
+LINE = Limit("characters in one line of a table", 2**20)
+ROWS = Limit("rows", 50_000_000)
+WORKBOOK_BYTES = Limit("bytes in a workbook", 512 * 2**20)
+SHEET_CELLS = Limit("cells up to the last row and column of a sheet", 20_000_000)
+SPEC_RESULTS = Limit("SPECpower results", 100_000)

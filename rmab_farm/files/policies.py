@@ -1,16 +1,111 @@
-"""Policy files, and the one place where a name or a path becomes a policy."""
+"""Policy files, and the one place where a name or a path becomes a policy.
+
+Users keep these files, so every release must open every earlier format version.
+"""
 
 import os
+import reprlib
+from collections.abc import Callable, Mapping
+from typing import Any
 
+from rmab_farm.errors import InputError, suggest, whole
 from rmab_farm.farm import Farm
-from rmab_farm.policy import NAMED, Policy
+from rmab_farm.files import farms
+from rmab_farm.files.documents import keyed, read_document, write_document
+from rmab_farm.files.streams import FilePath, as_path, at
+from rmab_farm.policy import NAMED, Hold, Policy
+
+FORMAT_VERSION = 1
 
 PolicyLike = Policy | str | os.PathLike[str]
 
 
 def resolve_policy(farm: Farm, policy: PolicyLike) -> Policy:
-    """A policy that fits `farm`, from itself, its name or its file."""
-    if not isinstance(policy, Policy):
-        return NAMED[str(policy)](farm)
-    policy.check(farm)
-    return policy
+    """A policy that fits `farm`, from itself, its name or its file. Names come before files."""
+    if isinstance(policy, Policy):
+        policy.check(farm)
+        return policy
+    if isinstance(policy, str) and policy in NAMED:
+        return NAMED[policy](farm)
+    if not isinstance(policy, os.PathLike) and not _is_path(policy):
+        raise InputError(
+            f"unknown policy {reprlib.repr(policy)}, and no file has that name; "
+            f"{suggest(policy, NAMED)}"
+        )
+    loaded = load_policy(policy)
+    with at(policy):
+        loaded.check(farm)
+    return loaded
+
+
+def policy_document(policy: Policy) -> dict[str, Any]:
+    """A policy as the data of its file, ready for JSON."""
+    document = {
+        "format_version": FORMAT_VERSION,
+        "name": policy.name,
+        "ties": policy.ties,
+        "ranks": _each(policy.ranks, _short),
+        "holds": _each(policy.holds, lambda hold: {"slots": hold.slots, "rank": _short(hold.rank)}),
+    }
+    if policy.farm is not None:
+        document["farm"] = {"name": policy.farm.name, **farms.to_document(policy.farm)}
+    return document
+
+
+def save_policy(policy: Policy, path: FilePath) -> None:
+    """Write `policy` as JSON if the suffix is .json, and as TOML otherwise."""
+    write_document(policy_document(policy), as_path(path))
+
+
+def load_policy(path: FilePath) -> Policy:
+    """The policy in a TOML or JSON file, whatever its suffix."""
+    data, _ = read_document(as_path(path))
+    with at(path):
+        if not isinstance(data, Mapping) or "format_version" not in data:
+            raise InputError("this is not a policy file: it has no format_version")
+        if (version := whole("format_version", data["format_version"])) > FORMAT_VERSION:
+            raise InputError(
+                f"format_version is {version}, and this release reads up to {FORMAT_VERSION}; "
+                "upgrade rmab-farm"
+            )
+        keyed("the policy", data, ("format_version", "ranks"), ("name", "ties", "holds", "farm"))
+        return Policy(
+            ranks=data["ranks"],
+            ties=data.get("ties", "label"),
+            holds=_each(data.get("holds", {}), _hold),
+            name=_name(data, as_path(path).stem),
+            farm=_farm(data["farm"]) if "farm" in data else None,
+        )
+
+
+def _is_path(word: object) -> bool:
+    # os.path.exists, unlike Path.exists, is simply False for a name that is too long.
+    return isinstance(word, str) and (bool(set(word) & set("./\\")) or os.path.exists(word))  # noqa: PTH110
+
+
+def _each(table: Any, convert: Callable[[Any], Any]) -> Any:
+    """Convert the entries of a table by job and group. Other shapes are left to Policy to refuse."""
+    if not isinstance(table, Mapping) or not all(isinstance(r, Mapping) for r in table.values()):
+        return table
+    return {job: {group: convert(row[group]) for group in row} for job, row in table.items()}
+
+
+def _short(rank: Any) -> Any:
+    if isinstance(rank, tuple):
+        return list(map(_short, rank))
+    return int(rank) if rank.is_integer() and abs(rank) < 2**53 else rank
+
+
+def _hold(data: Any) -> Hold:
+    return Hold(**keyed("a hold", data, Hold._fields))
+
+
+def _name(data: Mapping[str, Any], default: str) -> str:
+    if not isinstance(name := data.get("name", default), str):
+        raise InputError(f"name must be text, not {reprlib.repr(name)}")
+    return name
+
+
+def _farm(data: Any) -> Farm:
+    keyed("the farm", data, ("groups", "jobs"), ("name",))
+    return farms.from_document({key: data[key] for key in ("groups", "jobs")}, _name(data, "farm"))

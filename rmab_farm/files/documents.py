@@ -1,0 +1,96 @@
+"""TOML and JSON documents, told apart by their content."""
+
+import json
+import re
+import reprlib
+import tomllib
+from collections import Counter
+from collections.abc import Iterable, Mapping, Sequence
+from pathlib import Path
+from typing import Any
+
+import tomli_w
+
+from rmab_farm import limits
+from rmab_farm.errors import InputError, LimitError, suggest
+from rmab_farm.files.output import write_atomically
+from rmab_farm.files.streams import Text, name_parts, opened
+
+_JSON_START = re.compile(r"\s*(\{|\[\s*\{)")
+# tomllib takes memory by the square of a dotted key's length, so look before parsing.
+_KEY_PART = r"""[ \t]*+(?:[\w-]++|"(?:[^"\\\n]|\\.)*+"|'[^'\n]*+')[ \t]*+"""
+_DEEP_KEY = re.compile(rf"^[ \t\[]*+(?:{_KEY_PART}\.){{{limits.NESTING.most}}}", re.MULTILINE)
+_TOO_DEEP = f"more {limits.NESTING.what} than the limit of {limits.NESTING.most}"
+
+
+def read_document(path: Path, encoding: str | None = None) -> tuple[Any, set[str]]:
+    """A file's data, and the characters in it that rest on a guessed code page."""
+    with opened(path, limits.DOCUMENT_BYTES) as stream:
+        source = Text(stream, encoding)
+        if not (text := source.read()).strip():
+            raise InputError("the file is empty")
+        is_json = bool(_JSON_START.match(text))
+        if _DEEP_KEY.search(text):
+            raise LimitError(_TOO_DEEP)
+        try:
+            data = json.loads(text, object_pairs_hook=unique_keys) if is_json else tomllib.loads(text)
+        except RecursionError:
+            raise LimitError(_TOO_DEEP) from None
+        except ValueError as error:
+            raise InputError(f"not valid {'JSON' if is_json else 'TOML'}: {error}") from None
+        _check_nesting(data)
+    return data, source.guessed
+
+
+def write_document(data: Mapping[str, Any], path: Path) -> None:
+    """Write JSON if the suffix is .json, and TOML otherwise."""
+    is_json = name_parts(path)[1] == ".json"
+    text = json.dumps(data, indent=2, ensure_ascii=False) + "\n" if is_json else to_toml(data)
+    # A reader drops byte-order marks, so one inside a name is written as an escape.
+    write_atomically(path, text.replace("\ufeff", "\\ufeff"))
+
+
+def to_toml(data: Mapping[str, Any], prefix: str = "") -> str:
+    """TOML as people write it: lists of tables as [[sections]], and other lists on one line."""
+    lists = {key: value for key, value in data.items() if key in ("groups", "jobs")}
+    plain = {key: value for key, value in data.items() if key not in (*lists, "farm")}
+    parts = [f"[{prefix[:-1]}]\n" * bool(prefix) + tomli_w.dumps(plain)]
+    for key, members in lists.items():
+        parts += [f"[[{prefix}{key}]]\n{tomli_w.dumps(member)}" for member in members]
+    if "farm" in data:
+        parts.append(to_toml(data["farm"], "farm."))
+    # Line breaks inside strings are escaped, so these can only be those of a list.
+    text = "\n".join(filter(None, parts))
+    return text.replace("[\n    ", "[").replace(",\n    ", ", ").replace(",\n]", "]")
+
+
+def keyed(what: str, data: Any, required: Sequence[str], optional: Sequence[str] = ()) -> Any:
+    """`data`, if it is a mapping with the `required` keys and no unknown ones."""
+    known = [*required, *optional]
+    if not isinstance(data, Mapping):
+        raise InputError(f"{what} must have the keys {', '.join(known)}, not {reprlib.repr(data)}")
+    for key in data:
+        if key not in known:
+            raise InputError(f"unknown key {reprlib.repr(key)} in {what}; {suggest(key, known)}")
+    for key in required:
+        if key not in data:
+            raise InputError(f"{what} has no {key!r}; add it")
+    return data
+
+
+def unique_keys(pairs: list[tuple[str, Any]]) -> dict[str, Any]:
+    """A JSON object. Left alone, the json module keeps the last of a repeated key."""
+    if len(data := dict(pairs)) < len(pairs):
+        key = Counter(key for key, _ in pairs).most_common(1)[0][0]
+        values = " and ".join([reprlib.repr(value) for name, value in pairs if name == key][:2])
+        raise ValueError(f"duplicate key {key!r}, with {values}; keep one")
+    return data
+
+
+def _check_nesting(data: Any) -> None:
+    level: Iterable[Any] = [data]
+    for _ in range(limits.NESTING.most):
+        children = (node.values() if isinstance(node, dict) else node for node in level)
+        level = [child for each in children for child in each if isinstance(child, dict | list)]
+    if level:
+        raise LimitError(_TOO_DEEP)

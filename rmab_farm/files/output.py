@@ -1,0 +1,81 @@
+"""Writing files: whole or not at all, and never over an input."""
+
+from __future__ import annotations
+
+import io
+import os
+import shutil
+import uuid
+from collections.abc import Iterable
+from contextlib import suppress
+from pathlib import Path
+from typing import TYPE_CHECKING
+
+from rmab_farm.errors import InputError
+from rmab_farm.files.streams import FilePath, as_path
+
+if TYPE_CHECKING:
+    import polars as pl
+
+
+def write_atomically(path: FilePath, data: bytes | str) -> None:
+    """Write `data` (text as UTF-8), so that `path` holds its old content or all of the new."""
+    given = as_path(path)
+    content = data.encode(errors="replace") if isinstance(data, str) else data
+    try:
+        if given.exists() and not given.is_file():
+            given.write_bytes(content)  # a pipe or a device must not be replaced
+        else:
+            _replace(Path(os.path.realpath(given)), content)
+    except OSError as error:
+        raise InputError(f"{path}: cannot be written: {error.strerror or error}") from None
+
+
+def refuse_overwrite(output: FilePath, inputs: Iterable[FilePath]) -> None:
+    """Raise if `output` is one of `inputs`, by any name or link."""
+    for source in inputs:
+        with suppress(OSError):  # what does not exist cannot be overwritten
+            if as_path(output).samefile(source):
+                raise InputError(
+                    f"{output}: writing here would overwrite the input {source}; "
+                    "choose another name"
+                )
+
+
+def write_table(frame: pl.DataFrame, path: FilePath) -> None:
+    """Write CSV or Parquet, by the suffix. In CSV, lists become cells such as "1; 2; 3"."""
+    import polars as pl
+
+    suffix = as_path(path).suffix.lower()
+    if suffix == ".parquet":
+        frame.write_parquet(buffer := io.BytesIO())
+        write_atomically(path, buffer.getvalue())
+    elif suffix == ".csv":
+        frame = frame.with_columns(
+            pl.col(name).cast(pl.List(pl.String)).list.join("; ")
+            if kind in (pl.List, pl.Array)
+            else pl.col(name).cast(pl.String)
+            for name, kind in frame.schema.items()
+            if kind in (pl.List, pl.Array, pl.Categorical, pl.Enum)
+        )
+        # A leading apostrophe makes a spreadsheet show the cell as text, not run it as a formula.
+        formula = r"^(\s*[=+\-@]|[\t\r])"
+        frame = frame.with_columns(pl.col(pl.String).str.replace(formula, "'$1"))
+        frame.columns = pl.Series(frame.columns, dtype=str).str.replace(formula, "'$1").to_list()
+        write_atomically(path, frame.write_csv())
+    else:
+        raise InputError(f"{path}: a table is written as .csv or .parquet; use one of the two")
+
+
+def _replace(target: Path, content: bytes) -> None:
+    draft = target.with_name(f".{uuid.uuid4().hex}.tmp")
+    try:
+        with draft.open("xb") as file:
+            file.write(content)
+            file.flush()
+            os.fsync(file.fileno())
+        if target.exists():
+            shutil.copymode(target, draft)
+        draft.replace(target)
+    finally:
+        draft.unlink(missing_ok=True)
