@@ -1,0 +1,148 @@
+"""The most efficient policy that never rejects a job while there is room, by policy iteration.
+
+A state completes jobs at rate r and draws power p. A policy's efficiency e and its relative
+values h, in jobs, solve r − e·p + Qh = 0, where Q is its generator. A better policy sends each
+job to the state of greatest h.
+
+The answer is proved, whatever the errors in h. Let q be half the total rate out of a state. No
+policy changes q, and its mean under any policy is the throughput. If r − e·p + Qh ≤ δ(q + e·p)
+in every state for the greediest Q, then averaging shows that none beats e(1 + δ)/(1 − δ).
+"""
+
+from dataclasses import dataclass, field
+
+import numpy as np
+import polars as pl
+from scipy.sparse.linalg import LinearOperator, gmres
+
+from rmab_farm.errors import SolverError
+from rmab_farm.exact.decisions import decision_table
+from rmab_farm.exact.evaluation import ExactResult, resolved, summarise
+from rmab_farm.exact.multilevel import drift
+from rmab_farm.exact.routing import first, least, route
+from rmab_farm.exact.solver import Solver
+from rmab_farm.exact.space import Space, build
+from rmab_farm.farm import Farm, Floats, Ints
+from rmab_farm.policy import pas_sqtb
+
+TARGET = 1e-10  # the δ at which the search stops
+PROMISE = 1e-7  # no policy beats a result by more than this share
+MOST_POLICIES = 200
+
+
+@dataclass(frozen=True, eq=False)
+class Optimum(ExactResult):
+    """The figures of the best policy, and the policy itself.
+
+    `decisions` has a row for each state and job type, likeliest state first. `state` reads like
+    "new: 2×1 1×3; old: empty": in group new, two servers hold one job, one holds three and the
+    rest none. `probability` is the state's. A `job` goes to a server of `group` that holds
+    `occupancy` jobs; both are null where it is lost.
+    """
+
+    decisions: pl.DataFrame = field(repr=False)
+
+
+def optimum(farm: Farm) -> Optimum:
+    """The best of all policies that never reject while there is room, to within 1e-7 of it."""
+    space = build(farm)
+    start = pas_sqtb(farm)
+    choices = [route(space, start, job)[0] for job in range(len(farm.jobs))]
+    solver = Solver(space)
+    values = Values(space, solver)
+    gap = 1.0
+    for _ in range(MOST_POLICIES):
+        solver.approach(_arrivals(space, choices), tolerance=0.01)
+        accuracy = max(TARGET, 1e-3 * min(gap, 1))
+        error = values.solve(accuracy)
+        better, gain = _improve(space, choices, values, margin=TARGET)
+        gap = float((gain / solver.unit / values.scale).max())
+        if gap <= TARGET * 2 and accuracy == TARGET:
+            break
+        choices = better
+    probability = solver.stationary(_arrivals(space, choices))
+    result = summarise(space, "optimal", probability)
+    slack = 2 * (error + gap) + abs(values.efficiency / result.efficiency - 1)
+    if not slack <= PROMISE:
+        raise SolverError(
+            f"farm {farm.name!r}: the best policy found has efficiency {result.efficiency:.6g}, "
+            "but could not be proved optimal; `solve` gives an upper bound"
+        )
+    return Optimum(**vars(result), decisions=decision_table(space, choices, resolved(probability)))
+
+
+class Values:
+    """e and h for the solver's latest chain, each time refined from those before."""
+
+    def __init__(self, space: Space, solver: Solver) -> None:
+        farm, moves = space.farm, space.moves
+        idle = np.array([group.idle_power for group in farm.groups])
+        extra = moves.givers * (farm.levels.power[space.level + 1] - idle[moves.group])
+        self._solver = solver
+        self._rate = np.bincount(moves.upper, space.departures) / solver.unit
+        self._power = (farm.servers @ idle + np.bincount(moves.upper, extra)) / solver.unit
+        self.efficiency = 0.0
+        # Slow servers make h far larger than the differences that matter, so keep spare digits.
+        self.relative = np.zeros(space.states, np.longdouble)
+
+    def solve(self, accuracy: float) -> float:
+        """Refine until δ is `accuracy` or stops falling, and return it."""
+        solver, power = self._solver, self._power
+        chain, probability = solver.chain, solver.probability
+        self.efficiency = probability @ self._rate / (probability @ power)
+        self.scale = np.bincount(solver.links.source, chain.outward) / 2 + self.efficiency * power
+
+        def correction(residual: Floats) -> tuple[float, Floats]:
+            reward = residual * self.scale
+            rise = probability @ reward / (probability @ power)
+            return rise, solver.values(reward - rise * power)
+
+        def removed(residual: Floats) -> Floats:
+            rise, values = correction(residual)
+            return (rise * power - drift(chain, values)) / self.scale
+
+        operator = LinearOperator((chain.states,) * 2, removed, dtype=float)
+        residual = self._residual()
+        for _ in range(20):
+            if abs(residual).max() <= accuracy:
+                break
+            size = np.linalg.norm(residual)
+            shrink = max(1e-8, 0.3 * accuracy / abs(residual).max())
+            rise, values = correction(
+                gmres(operator, residual, rtol=shrink, restart=40, maxiter=1)[0]
+            )
+            self.efficiency += rise
+            self.relative += values
+            residual = self._residual()
+            if not np.linalg.norm(residual) < 0.9 * size:
+                break
+        return float(abs(residual).max())
+
+    def _residual(self) -> Floats:
+        chain, source = self._solver.chain, self._solver.links.source
+        steps = (self.relative[chain.neighbour] - self.relative[source]).astype(float)
+        change = np.bincount(source, chain.outward * steps)
+        return (self._rate - self.efficiency * self._power + change) / self.scale
+
+
+def _arrivals(space: Space, choices: list[Ints]) -> Floats:
+    arrivals = np.zeros(len(space.moves.lower))
+    for moves, rate in zip(choices, space.farm.arrival_rates, strict=True):
+        arrivals[moves] += rate
+    return arrivals
+
+
+def _improve(
+    space: Space, choices: list[Ints], values: Values, margin: float
+) -> tuple[list[Ints], Floats]:
+    """Choices changed wherever that gains more than `margin`, and what Qh could gain by state."""
+    moves = space.moves
+    worth = (values.relative[moves.upper] - values.relative[moves.lower]).astype(float)
+    better, gain = [], np.zeros(space.states)
+    for job, chosen in enumerate(choices):
+        allowed = space.open_to(job)
+        best = first(space, least(space, allowed, -worth[allowed]))
+        advantage = worth[best] - worth[chosen]
+        gain[moves.lower[best]] += space.farm.arrival_rates[job] * advantage
+        better.append(np.where(advantage > margin, best, chosen))
+    return better, gain

@@ -1,0 +1,73 @@
+"""Where a policy sends each job type in each state."""
+
+import numpy as np
+
+from rmab_farm.exact.space import Space
+from rmab_farm.farm import Farm, Floats, Ints
+from rmab_farm.policy import Hold, Policy
+
+
+def labelled_groups(farm: Farm, policy: Policy) -> set[int]:
+    """The groups in which labels can decide between servers that hold different numbers of jobs."""
+    if policy.ties != "label":
+        return set()
+    position = {group.name: k for k, group in enumerate(farm.groups)}
+    labelled = set()
+    for job, row in policy.ranks.items():
+        for name, rank in row.items():
+            group = farm.groups[position[name]]
+            hold = policy.holds.get(job, {}).get(name)
+            if group.servers > 1 and _can_tie(np.broadcast_to(rank, group.buffer), hold):
+                labelled.add(position[name])
+    return labelled
+
+
+def route(space: Space, policy: Policy, job: int) -> tuple[Ints, Floats]:
+    """The moves that a job type makes, and the chance of each in its lower state."""
+    moves, name = space.moves, space.farm.jobs[job].name
+    chosen = space.open_to(job)
+    owner, occupancy = moves.group[chosen], moves.occupancy[chosen]
+    rank = np.empty(len(chosen))
+    for k in space.sizes:
+        group = space.farm.groups[k]
+        if group.name not in policy.ranks[name]:
+            continue
+        mine = owner == k
+        rank[mine] = np.broadcast_to(policy.ranks[name][group.name], group.buffer)[occupancy[mine]]
+        if hold := policy.holds.get(name, {}).get(group.name):
+            held = mine & (moves.free[chosen] <= hold.slots)
+            rank[held] = np.maximum(rank[held], hold.rank)
+    chosen = least(space, chosen, rank)
+    if policy.ties == "random":
+        state, takers = moves.lower[chosen], moves.takers[chosen]
+        return chosen, takers / np.bincount(state, takers)[state]
+    if policy.ties == "queue":
+        chosen = least(space, chosen, moves.occupancy[chosen])
+    chosen = first(space, chosen)
+    return chosen, np.ones(len(chosen))
+
+
+def least(space: Space, moves: Ints, score: Floats | Ints) -> Ints:
+    """Those of `moves` whose score is the least in their state."""
+    starts = _starts(space, moves)
+    best = np.repeat(np.minimum.reduceat(score, starts), np.diff(starts, append=len(moves)))
+    return moves[np.flatnonzero(score == best)]
+
+
+def first(space: Space, moves: Ints) -> Ints:
+    """The first of `moves` in each state, which has the lowest label."""
+    return moves[_starts(space, moves)]
+
+
+def _starts(space: Space, moves: Ints) -> Ints:
+    return np.flatnonzero(np.diff(space.moves.lower[moves], prepend=-1))
+
+
+def _can_tie(ranks: Floats, hold: Hold | None) -> bool:
+    if len(np.unique(ranks)) < len(ranks):
+        return True
+    if hold is None:
+        return False
+    # A hold levels the ranks below its own, if two such servers fit within its free slots.
+    free = len(ranks) - np.flatnonzero(ranks <= hold.rank)
+    return len(free) > 1 and int(free[-2:].sum()) <= hold.slots
