@@ -36,7 +36,8 @@ def hull(group: ServerGroup) -> Hull:
     for n in moves:
         while len(corners) > 1 and slope(corners[-2], corners[-1]) > slope(corners[-1], n):
             corners.pop()
-        corners.append(n)
+        if (rate[n], power[n]) != (rate[corners[-1]], power[corners[-1]]):
+            corners.append(n)
     slopes = np.empty(group.buffer)
     for start, end in pairwise(corners):
         slopes[start:end] = slope(start, end)

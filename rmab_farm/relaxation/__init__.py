@@ -1,0 +1,17 @@
+"""What can be said of a farm without simulating it. docs/model.md has the mathematics."""
+
+from rmab_farm.relaxation.fluid import FluidPoint, pas_fluid
+from rmab_farm.relaxation.indices import whittle_indices
+from rmab_farm.relaxation.limit import LimitSolution, solve_limit
+from rmab_farm.relaxation.traffic import HeavyTraffic, heavy_traffic, heavy_traffic_by_window
+
+__all__ = [
+    "FluidPoint",
+    "HeavyTraffic",
+    "LimitSolution",
+    "heavy_traffic",
+    "heavy_traffic_by_window",
+    "pas_fluid",
+    "solve_limit",
+    "whittle_indices",
+]
