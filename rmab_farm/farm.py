@@ -71,6 +71,9 @@ class ServerGroup:
             servers=servers, service_rate=rate, busy_power=power, idle_power=idle, buffer=buffer
         )
 
+    def __reduce__(self) -> tuple[Any, ...]:
+        return ServerGroup, tuple(to_fields(self).values())  # copied arrays would be writable
+
     @cached_property
     def rates(self) -> Floats:
         """μ(n) for n = 0 to B."""
@@ -144,6 +147,8 @@ class Farm:
     name: str = field(default="farm", compare=False)
 
     def __post_init__(self) -> None:
+        if not isinstance(self.name, str):
+            raise InputError(f"farm name must be text, not {reprlib.repr(self.name)}")
         groups = _members("groups", ServerGroup, self.groups, limits.GROUPS)
         jobs = _members("jobs", JobType, self.jobs, limits.JOB_TYPES)
         limits.LEVELS.check(sum(group.buffer + 1 for group in groups), "the farm")
@@ -179,7 +184,7 @@ class Farm:
             servers = finite("scale", group.servers * scale)
             if abs(servers - round(servers)) > 1e-13 * servers:
                 raise InputError(
-                    f"scale {scale:g} gives group {group.name!r} {servers:g} servers; "
+                    f"scale {scale:.15g} gives group {group.name!r} {servers:.15g} servers; "
                     "choose a scale that leaves whole numbers"
                 )
             groups.append(replace(group, servers=round(servers)))
@@ -216,7 +221,7 @@ class Farm:
             if not (reach := [names[other] for other in set(nx.all_neighbors(graph, node))]):
                 raise InputError(f"job {names[node]!r} has no edge, so it has nowhere to go")
             jobs.append(JobType(names[node], graph.nodes[node]["arrival_rate"], reach))
-        return cls(groups, jobs, graph.name or "farm")
+        return cls(groups, jobs, str(graph.name or "farm"))
 
     def to_graph(self) -> nx.Graph:
         """A new availability graph, with nodes ("job", name) and ("group", name)."""
@@ -322,6 +327,12 @@ def _is_list(value: object) -> bool:
     return isinstance(value, Iterable) and not isinstance(value, str | bytes | Mapping)
 
 
+def _in_order(what: str, values: Iterable[Any]) -> tuple[Any, ...]:
+    if isinstance(values, set | frozenset):
+        raise InputError(f"{what} must be a list in order, and a set has no order")
+    return tuple(values)
+
+
 def _name(what: str, name: object) -> str:
     if not isinstance(name, str) or not name.strip():
         raise InputError(f"{what} name must be text that is not blank, not {reprlib.repr(name)}")
@@ -343,7 +354,7 @@ def _amount(what: str, value: object) -> float:
 def _curve(what: str, value: Any, buffer: int) -> float | tuple[float, ...]:
     if not _is_list(value):
         return _amount(what, value)
-    if len(values := tuple(value)) != buffer:
+    if len(values := _in_order(what, value)) != buffer:
         raise InputError(
             f"{what} has {len(values)} values but buffer is {buffer}; "
             "give one for each number of jobs held, or a single number"
@@ -356,7 +367,7 @@ def _members(
 ) -> tuple[Member, ...]:
     if not _is_list(given):
         raise InputError(f"{what} must be a list of {kind.__name__}, not {reprlib.repr(given)}")
-    if not (members := tuple(given)):
+    if not (members := _in_order(what, given)):
         raise InputError(f"the farm has no {what}; it needs at least one")
     limit.check(len(members), "the farm")
     for member in members:

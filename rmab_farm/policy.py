@@ -11,6 +11,7 @@ import reprlib
 import warnings
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
+from fractions import Fraction
 from typing import Any, Literal, NamedTuple, get_args
 
 import numpy as np
@@ -52,6 +53,10 @@ class Policy:
 
     def __post_init__(self) -> None:
         one_of("tie rule", self.ties, get_args(Ties))
+        if not isinstance(self.name, str):
+            raise InputError(f"policy name must be text, not {reprlib.repr(self.name)}")
+        if not isinstance(self.farm, Farm | None):
+            raise InputError(f"policy farm must be a Farm or None, not {reprlib.repr(self.farm)}")
         ranks, holds = _table("ranks", self.ranks, _rank), _table("holds", self.holds, _hold)
         vars(self).update(ranks=ranks, holds={job: row for job, row in holds.items() if row})
 
@@ -180,6 +185,8 @@ def _match(
 
 def _difference(old: Farm, new: Farm) -> str | None:
     """The first difference between two farms, other than their scale and arrival rates."""
+    servers = {group.name: group.servers for group in old.groups}
+    scales = {Fraction(g.servers, servers[g.name]) for g in new.groups if g.name in servers}
     for kind, before, after in (("group", old.groups, new.groups), ("job", old.jobs, new.jobs)):
         was = {member.name: member for member in before}
         now = {member.name: member for member in after}
@@ -189,7 +196,7 @@ def _difference(old: Farm, new: Farm) -> str | None:
             for key, value in to_fields(was[name]).items():
                 other = getattr(now[name], key)
                 if key == "servers":
-                    same = value * int(new.servers.sum()) == other * int(old.servers.sum())
+                    same = len(scales) == 1 or value == other
                 elif key == "groups":
                     same = set(value) == set(other)
                 else:
