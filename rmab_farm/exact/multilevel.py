@@ -15,6 +15,7 @@ from rmab_farm.farm import Floats
 
 FLOOR = 1e-200  # no state gets less probability, so that shares of a block stay defined
 COARSEST = 300  # states
+DOMINANT = 0.9  # the probability from which one state or block stands for the whole chain
 STRONG = 0.5  # the least flow that may pair a state, as a share of its largest
 
 
@@ -36,17 +37,19 @@ class Multilevel:
             self._merges.append(_merge(chain, *_pair(chain, probability)))
             chain, probability, _ = _coarsen(chain, probability, self._merges[-1])
         self._coarsest = Elimination(chain)
-        self._levels: list[tuple[Chain, Floats, Merge]] = []
+        self._levels: list[tuple[Chain, Floats, Merge, int]] = []
 
     def improve(self, chain: Chain, probability: Floats) -> Floats:
         """One cycle towards the stationary distribution."""
         self._levels = []
         for merge in self._merges:
-            coarse, probability, share = _coarsen(chain, _balance(chain, probability), merge)
-            self._levels.append((chain, share, merge))
+            probability = _balance(chain, probability)
+            dominant = int(probability.argmax()) if probability.max() > DOMINANT else -1
+            coarse, probability, share = _coarsen(chain, probability, merge)
+            self._levels.append((chain, share, merge, dominant))
             chain = coarse
         probability = self._coarsest.stationary(chain, probability)
-        for chain, share, merge in reversed(self._levels):
+        for chain, share, merge, _ in reversed(self._levels):
             probability = _balance(chain, share * probability[merge.block])
         return probability
 
@@ -54,12 +57,12 @@ class Multilevel:
         """Roughly, the relative values of a reward of mean zero on the last chain improved."""
         if depth == len(self._levels):
             return self._coarsest.values(reward)
-        chain, share, merge = self._levels[depth]
+        chain, share, merge, dominant = self._levels[depth]
         values = np.zeros(chain.states)
-        _relax(chain, reward, values)
+        _relax(chain, reward, values, dominant)
         left = np.bincount(merge.block, share * (reward + drift(chain, values)))
         values += self.values(left.astype(float), depth + 1)[merge.block]
-        _relax(chain, reward, values)
+        _relax(chain, reward, values, dominant)
         return values
 
 
@@ -93,11 +96,16 @@ def _balance(chain: Chain, guess: Floats) -> Floats:
 
 
 @compiled
-def _relax(chain: Chain, reward: Floats, values: Floats) -> None:
-    """Sweep the equations of the relative values upwards and then downwards."""
+def _relax(chain: Chain, reward: Floats, values: Floats, dominant: int) -> None:
+    """Sweep the equations of the relative values upwards and then downwards.
+
+    That of a `dominant` state follows from the rest, and would divide rounding by a tiny rate.
+    """
     states = len(values)
     for step in range(2 * states):
         i = min(step, 2 * states - 1 - step)
+        if i == dominant:
+            continue
         total, rate = reward[i], 0.0
         for link in range(chain.start[i], chain.start[i + 1]):
             total += chain.outward[link] * values[chain.neighbour[link]]

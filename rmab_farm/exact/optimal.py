@@ -57,7 +57,7 @@ def optimum(farm: Farm) -> Optimum:
         error = values.solve(accuracy)
         better, gain = _improve(space, choices, values, margin=TARGET)
         gap = float((gain / solver.unit / values.scale).max())
-        if gap <= TARGET * 2 and accuracy == TARGET:
+        if gap <= TARGET * 2 and min(accuracy, error) <= TARGET:
             break
         choices = better
     probability = solver.stationary(_arrivals(space, choices))
@@ -113,6 +113,7 @@ class Values:
             )
             self.efficiency += rise
             self.relative += values
+            self.relative -= self.relative[probability.argmax()]
             residual = self._residual()
             if not np.linalg.norm(residual) < 0.9 * size:
                 break
