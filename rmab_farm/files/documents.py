@@ -33,7 +33,9 @@ def read_document(path: Path, encoding: str | None = None) -> tuple[Any, set[str
         if _DEEP_KEY.search(text):
             raise LimitError(_TOO_DEEP)
         try:
-            data = json.loads(text, object_pairs_hook=unique_keys) if is_json else tomllib.loads(text)
+            data = (
+                json.loads(text, object_pairs_hook=unique_keys) if is_json else tomllib.loads(text)
+            )
         except RecursionError:
             raise LimitError(_TOO_DEEP) from None
         except ValueError as error:

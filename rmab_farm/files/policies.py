@@ -84,7 +84,7 @@ def _is_path(word: object) -> bool:
 
 
 def _each(table: Any, convert: Callable[[Any], Any]) -> Any:
-    """Convert the entries of a table by job and group. Other shapes are left to Policy to refuse."""
+    """Convert the entries of a table by job and group. Policy refuses any other shape."""
     if not isinstance(table, Mapping) or not all(isinstance(r, Mapping) for r in table.values()):
         return table
     return {job: {group: convert(row[group]) for group in row} for job, row in table.items()}

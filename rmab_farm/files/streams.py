@@ -43,6 +43,11 @@ def name_parts(path: Path) -> tuple[str, str]:
     return plain.stem, plain.suffix.lower()
 
 
+def first_line(error: BaseException) -> str:
+    """The gist of another library's error."""
+    return str(error).partition("\n")[0][:200]
+
+
 @contextmanager
 def at(place: object) -> Iterator[None]:
     """Put `place` in front of the message of any InputError."""
