@@ -61,7 +61,9 @@ def write_table(frame: pl.DataFrame, path: FilePath) -> None:
         # A leading apostrophe makes a spreadsheet show the cell as text, not run it as a formula.
         formula = r"^(\s*[=+\-@]|[\t\r])"
         frame = frame.with_columns(pl.col(pl.String).str.replace(formula, "'$1"))
-        frame.columns = pl.Series(frame.columns, dtype=str).str.replace(formula, "'$1").to_list()
+        frame.columns = (
+            pl.Series(frame.columns, dtype=pl.String).str.replace(formula, "'$1").to_list()
+        )
         write_atomically(path, frame.write_csv())
     else:
         raise InputError(f"{path}: a table is written as .csv or .parquet; use one of the two")

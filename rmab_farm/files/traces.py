@@ -2,13 +2,12 @@
 
 import datetime
 import math
-import os
 import reprlib
 from collections import Counter
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass
 from fractions import Fraction
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 import polars as pl
@@ -25,7 +24,9 @@ from rmab_farm.files.tables import Source, Table, name_finder
 from rmab_farm.files.times import parse_duration
 from rmab_farm.files.trace_formats import CLASS_HEADINGS, FORMATS
 
-__all__ = ["Trace", "parse_duration", "read_trace"]
+__all__ = ["Trace", "TraceSource", "parse_duration", "read_trace"]
+
+TraceSource = Source | Sequence[Source]
 
 
 class _Jobs(NamedTuple):
@@ -91,28 +92,29 @@ class Trace:
             positions.append(position[known])
         return np.array(positions, dtype=np.int64)[self._jobs.codes]
 
-    def window_edges(self, window: float | str, speedup: float = 1.0) -> Floats:
+    def window_edges(self, window: float | str | None, speedup: float = 1.0) -> Floats:
         """The edges of the windows in replay time, from 0 to the last arrival.
 
         `window` is in the trace's own time, as a number or as text such as "1h". The last
-        window may be shorter than the others.
+        window may be shorter than the others. None makes the whole trace one window.
         """
-        length, end = parse_duration(window, "--window"), float(self.times[-1])
-        speedup = positive("--speedup", speedup)
+        end, speedup = float(self.times[-1]), positive("--speedup", speedup)
+        length = end if window is None else parse_duration(window, "--window")
         if not limits.SMALLEST <= end / speedup <= limits.LARGEST or end < limits.SMALLEST:
             raise InputError(
-                f"{self._place}: the replay would last {end / speedup:g}, so it has no windows; "
+                f"{self._place}: the replay would last {end / speedup:g}, which will not do; "
                 "it needs arrivals at different times, and a moderate --speedup"
             )
         count = end / length * (1 - 1e-12)  # rounding must not add a sliver of a window
         limits.WINDOWS.check(count, self._place, "choose a longer --window")
         # As a ratio, so that the third window of 0.1 ends on an arrival at 0.3.
         top, bottom = map(float, Fraction(repr(length)).as_integer_ratio())
-        return np.append(np.arange(max(1, math.ceil(count))) * top / bottom, end) / speedup
+        edges: Floats = np.append(np.arange(max(1, math.ceil(count))) * top / bottom, end)
+        return edges / speedup
 
 
 def read_trace(
-    source: Source | Sequence[Source],
+    source: TraceSource,
     *,
     format: str = "table",
     time_column: str | None = None,
@@ -165,10 +167,9 @@ def read_trace(
     return Trace(clock[order], sizes, start, dict(skipped), place, jobs)
 
 
-def _sources(source: Source | Sequence[Source]) -> list[Source]:
-    single = str | bytes | os.PathLike | pl.DataFrame | Mapping
-    if isinstance(source, single) or not isinstance(source, Iterable):
-        return [source]  # type: ignore[list-item]
+def _sources(source: Any) -> list[Source]:
+    if isinstance(source, str | bytes | pl.DataFrame | Mapping) or not isinstance(source, Iterable):
+        return [source]
     if not (sources := list(source)):
         raise InputError("the list of trace files is empty; name at least one")
     return sources

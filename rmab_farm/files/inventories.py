@@ -1,0 +1,220 @@
+"""A farm from a table of groups and a table of job types."""
+
+import json
+import re
+from collections.abc import Callable, Iterable, Sequence
+from contextlib import suppress
+from dataclasses import replace
+from typing import Any
+
+import polars as pl
+
+from rmab_farm import limits
+from rmab_farm.errors import InputError, suggest
+from rmab_farm.farm import Farm, JobType, ServerGroup
+from rmab_farm.files.headers import Column, folded, near_miss, unit_of
+from rmab_farm.files.numerals import is_number, read_numbers
+from rmab_farm.files.options import TableOptions
+from rmab_farm.files.streams import at, warn_if_guessed
+from rmab_farm.files.tables import Source, Table, name_finder, read_table
+from rmab_farm.files.times import unit_named
+
+_ADD = "a table of groups needs it"
+_GROUPS = {
+    "name": Column(["name", "group", "group_name"], _ADD),
+    "servers": Column(["servers"], _ADD),
+    "service_rate": Column(["service_rate"], _ADD, lists=True),
+    "busy_power": Column(["busy_power"], _ADD, lists=True),
+    "idle_power": Column(["idle_power"], _ADD),
+    "buffer": Column(["buffer"], _ADD),
+}
+_JOBS = {
+    "name": Column(["name", "job", "job_type", "job_name"], "a table of job types needs it"),
+    "arrival_rate": Column(["arrival_rate"], "name the table of job types with --jobs"),
+    "groups": Column(["groups", "group", "server_groups", "allowed_groups"], lists=True),
+}
+
+
+def read_inventory(groups: Source, jobs: Source | None, options: TableOptions, name: str) -> Farm:
+    """The farm in two tables. Without `jobs`, both are sheets of one workbook."""
+    group_table, job_table = _tables(groups, jobs, options)
+    for table in (group_table, job_table):
+        _check_cells(table)
+    _check_units(group_table, job_table)
+    made = _groups(group_table)
+    types = _jobs(job_table, [group.name for group in made])
+    with at(f"{group_table.place} and {job_table.place}"):
+        return Farm(made, types, name)
+
+
+def _tables(groups: Source, jobs: Source | None, options: TableOptions) -> tuple[Table, Table]:
+    """Both tables. --sheet is for the one that it fits, and the other is found by its columns."""
+
+    def read_groups(options: TableOptions) -> Table:
+        table = read_table(groups, _GROUPS, options, limits.GROUPS)
+        if jobs is None and table.sheet is None:
+            raise InputError(
+                f"{table.place}: a table of groups needs a table of job types; "
+                "name one with --jobs, with the columns name, arrival_rate and groups"
+            )
+        return table
+
+    def read_jobs(options: TableOptions) -> Table:
+        return read_table(groups if jobs is None else jobs, _JOBS, options, limits.JOB_TYPES)
+
+    if options.sheet is not None:
+        anywhere = replace(options, sheet=None)
+        named: list[Table | None] = [None, None]
+        for k, read in enumerate((read_groups, read_jobs)):
+            with suppress(InputError):
+                named[k] = read(options)
+        if any(table and table.sheet for table in named):
+            return named[0] or read_groups(anywhere), named[1] or read_jobs(anywhere)
+    return read_groups(options), read_jobs(options)
+
+
+def _check_cells(table: Table) -> None:
+    names = table.texts("name")
+    table.refuse_any("name", names.is_null(), "needs a name; fill it in, or remove the row")
+    table.refuse_any("name", ~names.is_first_distinct(), "is a duplicate; each must appear once")
+    warn_if_guessed(table.place, names, table.guessed)
+    for key in table.headings:
+        if (overflow := f"{key} overflow") in table.headings:
+            problem = (
+                "is followed by a cell that has no heading; put a list in one cell, "
+                "with semicolons between its items, or give the next column a heading"
+            )
+            table.refuse_any(key, table.cells[overflow].is_not_null(), problem)
+
+
+def _check_units(groups: Table, jobs: Table) -> None:
+    """Units are never converted, so those that the headings state must agree."""
+
+    def per(unit: str) -> str | None:
+        return unit_named(re.split(r"/|\bper\b", unit)[-1].strip())
+
+    def power(unit: str) -> str:
+        return re.sub("atts?$", "", folded(unit).replace("kilo", "k"))
+
+    pairs: list[tuple[str, str, Callable[[str], str | None]]] = [
+        (groups.headings["busy_power"], groups.headings["idle_power"], power),
+        (groups.headings["service_rate"], jobs.headings["arrival_rate"], per),
+    ]
+    for one, other, plain in pairs:
+        units = {plain(unit) for unit in map(unit_of, (one, other)) if unit} - {None}
+        if len(units) > 1:
+            raise InputError(
+                f"{groups.place}: the columns {one!r} and {other!r} are in different units; "
+                "convert one of them"
+            )
+
+
+def _groups(table: Table) -> list[ServerGroup]:
+    columns = {key: table for key in _GROUPS if key != "name"}
+    curves = {key: _curve_cells(table, key) for key in columns if _GROUPS[key].lists}
+    numbers = read_numbers(columns | curves)
+    values: dict[str, list[Any]] = {key: numbers[key].to_list() for key in columns}
+    for key, items in curves.items():
+        lists = items.cells.select("row", item=numbers[key]).group_by("row", maintain_order=True)
+        values[key] = [
+            each if each[1:] else each[0] for each in lists.agg("item")["item"].to_list()
+        ]
+        _refuse_run_together(table, key, values[key], values["buffer"])
+    groups = []
+    for index, name in enumerate(table.texts("name")):
+        with at(table.where(index)):
+            groups.append(ServerGroup(name, **{key: values[key][index] for key in values}))
+    return groups
+
+
+def _curve_cells(table: Table, key: str) -> Table:
+    """The table with a row for each item of the lists in one column."""
+    column = table.cells[key]
+    if column.dtype == pl.String:
+        marks = column.str.count_matches(r"[;|,\s]+").sum()
+        limits.LEVELS.check(float(marks), f"{table.place}: column {table.headings[key]!r}")
+        column = pl.Series(key, map(_items, column), pl.List(pl.String))
+    if column.dtype not in (pl.List, pl.Array):
+        return table
+    column = column.cast(pl.List(column.dtype.inner))  # type: ignore[attr-defined]
+    lengths = column.list.len().fill_null(0)
+    limits.LEVELS.check(float(lengths.sum()), f"{table.place}: column {table.headings[key]!r}")
+    table.refuse_any(key, lengths == 0, "holds no number; fill it in")
+    return replace(table, cells=table.cells.with_columns(column).explode(key))
+
+
+def _items(cell: str | None) -> list[str]:
+    """The numbers in a cell. Commas and spaces part them only if nothing else does."""
+    if cell is None or is_number(cell):
+        return [cell] if cell else []
+    inner = _unbracketed(cell)
+    parting = next((p for p in (r"[;|]", r",\s", r"\s", ",") if re.search(p, inner)), ";")
+    items = [item.strip() for item in re.split(rf"(?:{parting})\s*", inner.rstrip(";|,"))]
+    return items if any(map(is_number, items)) else [cell]
+
+
+def _refuse_run_together(table: Table, key: str, values: list[Any], buffers: list[Any]) -> None:
+    """With a buffer of 3, 120,150,180 is likelier a list than the number that it spells."""
+    if table.cells[key].dtype != pl.String:
+        return
+    decimal_comma = table.options.decimal == "," or table.separator == ";"
+    for index, (cell, value) in enumerate(zip(table.cells[key], values, strict=True)):
+        items = re.split(" " if decimal_comma else "[, ]", cell)
+        if isinstance(value, list) or not 1 < len(items) == buffers[index]:
+            continue
+        if all(re.fullmatch(r"[1-9][0-9]*(\.[0-9]*)?", item) for item in items) and (
+            max(map(float, items)) < 10 * len(items) * min(map(float, items))
+        ):
+            problem = "write a list with semicolons, or a number without separators"
+            table.refuse(key, index, f"is ambiguous: it may be one number or a list; {problem}")
+
+
+def _jobs(table: Table, groups: Sequence[str]) -> list[JobType]:
+    rates = read_numbers({"arrival_rate": table})["arrival_rate"]
+    cells: Iterable[Any] = [None] * len(rates)
+    if "groups" not in table.headings:
+        _refuse_unread_groups(table, groups)
+    elif (cells := table.cells["groups"]).dtype not in (pl.List, pl.Array):
+        cells = table.texts("groups")
+    find, jobs = name_finder(groups), []
+    for index, (name, rate, cell) in enumerate(zip(table.texts("name"), rates, cells, strict=True)):
+        listed = _names(cell, find) if isinstance(cell, str) else cell
+        reach = None if listed is None else [find(str(each)) or str(each) for each in listed]
+        for each in reach or ():
+            if find(each) is None:
+                advice = f"{suggest(each, groups)} (an empty cell means every group)"
+                problem = f"names the unknown group {each[:60]!r}; {advice}"
+                table.refuse("groups", index, problem)
+        with at(table.where(index)):
+            jobs.append(JobType(name, rate, reach))
+    return jobs
+
+
+def _refuse_unread_groups(table: Table, groups: Sequence[str]) -> None:
+    """Without the column every job may go anywhere, so a column meant as it must not pass."""
+    names = set(map(folded, groups))
+    like = (each for each in table.unused if "group" in folded(each) or folded(each) in names)
+    if heading := near_miss("groups", table.unused) or next(like, None):
+        raise InputError(
+            f"{table.place}: there is a column {heading!r} but none named 'groups'; list each job "
+            "type's groups under that name, or leave such a column empty to allow every group"
+        )
+
+
+def _names(cell: str, find: Callable[[str], str | None]) -> Iterable[object]:
+    """The names in a cell, split so that all are known if that can be: a name may hold a comma."""
+    if find(cell):
+        return [cell]
+    with suppress(ValueError, RecursionError):
+        if isinstance(listed := json.loads(cell), list):
+            return listed
+    for parting in (";", r"\|", "\n", ",", r"[;|,\s]", r"[;|,\n]"):
+        parts = (part.strip() for part in re.split(parting, _unbracketed(cell)))
+        names = [part if find(part) else part.strip("'\"") for part in parts if part]
+        if all(map(find, names)):
+            break
+    return names
+
+
+def _unbracketed(cell: str) -> str:
+    return cell[1:-1].strip() if cell[0] + cell[-1] in ("[]", "()", "{}") else cell

@@ -1,0 +1,220 @@
+"""Server groups from SPECpower_ssj2008 results: spec.org's export, or a copy of its web table."""
+
+import re
+import reprlib
+import warnings
+from collections.abc import Iterable
+from dataclasses import dataclass
+
+import numpy as np
+import polars as pl
+
+from rmab_farm import limits
+from rmab_farm.errors import FarmWarning, InputError, positive, whole
+from rmab_farm.farm import ServerGroup
+from rmab_farm.files.headers import Column
+from rmab_farm.files.numerals import read_numbers
+from rmab_farm.files.options import TableOptions
+from rmab_farm.files.streams import at
+from rmab_farm.files.tables import Source, Table, read_table
+
+__all__ = ["SpecResults", "read_specpower"]
+
+_LOADS = range(10, 101, 10)  # the measured levels, in percent
+_MOST_LISTED = 20
+_LABELS = {
+    "system": Column(
+        ["System", "System Enclosure", "System Name", "Model"], "each result needs a name"
+    ),
+    "vendor": Column(["Hardware Vendor", "Hardware Vendor Test Sponsor", "Vendor"]),
+    "processor": Column(["Processor", "CPU Description", "CPU"]),
+    "published": Column(["Published", "Date Submitted"]),
+}
+
+
+def _level(load: str, names: Iterable[str], remedy: str | None = None) -> Column:
+    ends = ("", " of target load") if load.endswith("%") else ("",)
+    return Column([f"{name} @ {load}{end}" for end in ends for name in names], remedy)
+
+
+_OPS, _WATTS = ["ssj_ops"], ["Average watts", "avg. watts", "watts"]
+_FIGURES = {
+    "ops 100": _level("100%", _OPS, "a service rate needs the throughput; use spec.org's export"),
+    "watts 100": _level("100%", _WATTS, "it gives the busy power; use spec.org's export"),
+    "idle": _level("active idle", _WATTS, "it gives the idle power; use spec.org's export"),
+    "nodes": Column(["Nodes", "Number of Nodes", "Node Count"]),
+    "result": Column(["Result", "Overall ssj_ops/watt"]),
+    **{f"ops {load}": _level(f"{load}%", _OPS) for load in _LOADS[:-1]},
+    **{f"watts {load}": _level(f"{load}%", _WATTS) for load in _LOADS[:-1]},
+}
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class SpecResults:
+    """The usable results in a table, and the others with the reason.
+
+    `systems` has row, system, vendor, processor, published, nodes, and for one node: peak_ops
+    (ssj_ops a second), busy_power and idle_power (watts), and the lists ops_curve and power_curve
+    (at 10% to 100% load; null where the table lacks a level). `skipped` has row, reason, system.
+    """
+
+    systems: pl.DataFrame
+    skipped: pl.DataFrame
+    _place: str
+
+    def __repr__(self) -> str:
+        return f"SpecResults(systems={self.systems.height}, skipped={self.skipped.height})"
+
+    def search(self, text: str) -> pl.DataFrame:
+        """The systems whose vendor, name and processor hold every word of `text`, in any case."""
+        return self.systems.filter(_has_words(text, "vendor", "system", "processor"))
+
+    def group(
+        self,
+        choice: str | int,
+        servers: int,
+        *,
+        ops_per_job: float,
+        curves: bool = False,
+        buffer: int | None = None,
+        name: str | None = None,
+    ) -> ServerGroup:
+        """`servers` nodes of one result, chosen by name, by words, or by row (170 or "row 170").
+
+        Rates are jobs a second, at `ops_per_job` ssj_ops to a job. `buffer` is 10 unless given.
+        With `curves`, a server that holds n jobs runs at n / buffer of full load, on straight
+        lines between the measured levels.
+        """
+        result = self._chosen(choice)
+        ops_per_job = positive("ops_per_job", ops_per_job)
+        buffer = len(_LOADS) if buffer is None else whole("buffer", buffer)
+        limits.BUFFER.check(buffer, "buffer")
+        idle = result["idle_power"].item()
+        rate, power = result["peak_ops"].item() / ops_per_job, result["busy_power"].item()
+        with at(f"{self._place}: row {result['row'].item()}"):
+            if curves:
+                if result["ops_curve"].has_nulls() or result["power_curve"].has_nulls():
+                    raise InputError(
+                        "the load levels from 10% to 90% are missing, so there is no curve; "
+                        "use spec.org's export, or make the group two-mode"
+                    )
+                loads, measured = np.arange(1, buffer + 1) * 100 / buffer, [0, *_LOADS]
+                rate = np.interp(loads, measured, [0, *result["ops_curve"].item()]) / ops_per_job
+                power = np.interp(loads, measured, [idle, *result["power_curve"].item()])
+            name = result["system"].item() if name is None else name
+            return ServerGroup(name, servers, rate, power, idle, buffer)
+
+    def _chosen(self, choice: str | int) -> pl.DataFrame:
+        if not isinstance(choice, str):
+            choice = f"row {whole('the row of a result', choice, least=0)}"
+        if re.fullmatch(r"\s*\d*\s*", choice):
+            raise InputError(
+                f"{reprlib.repr(choice)} does not name a result; "
+                "give words from its name, or its row as in 'row 12'"
+            )
+        if row := re.fullmatch(r"(?i)\s*(?:row\W*|#)([0-9]{1,18})\s*", choice):
+            exact = pl.col("row").cast(pl.Int64) == int(row[1])
+        else:
+            exact = pl.col("system").str.to_lowercase() == " ".join(choice.lower().split())
+        found, lost = self.systems.filter(exact), self.skipped.filter(exact)
+        if not (row or found.height or lost.height):
+            found, lost = self.search(choice), self.skipped.filter(_has_words(choice, "system"))
+        if found.height == 1:
+            return found
+        if found.height:
+            raise InputError(f"{self._place}: {choice!r} matches {_listing(found)}")
+        for number, reason, _ in lost.iter_rows():
+            raise InputError(f"{self._place}: row {number} was skipped: {reason}; choose another")
+        raise InputError(
+            f"{self._place}: no result matches {reprlib.repr(choice)}; "
+            "list the systems, or search with fewer words"
+        )
+
+
+def read_specpower(source: Source, *, table: TableOptions | None = None) -> SpecResults:
+    """The results in a file or polars frame. Totals over several nodes are divided among them."""
+    read = read_table(source, _FIGURES | _LABELS, table or TableOptions(), limits.SPEC_RESULTS)
+    present = [key for key in _FIGURES if key in read.headings]
+    figures = read_numbers(dict.fromkeys(present, read), strict=False)
+    if "nodes" not in figures:
+        warnings.warn(
+            f"{read.place} has no column 'Nodes', so each result is taken as one server; "
+            "some published results are totals over several",
+            FarmWarning,
+            stacklevel=2,
+        )
+    labels = {key: read.texts(key) for key in _LABELS if key in read.headings}
+    defaults = dict.fromkeys(_FIGURES, None) | {"nodes": 1}
+    rows = read.cells.select(
+        "row",
+        *(pl.lit(labels.get(key), pl.String).alias(key) for key in _LABELS),
+        *(pl.lit(figures.get(key, defaults[key])).cast(pl.Float64).alias(key) for key in _FIGURES),
+    ).with_columns(pl.col(*_LABELS).str.replace_all(r"\s+", " "), reason=_reason(read))
+    nodes = pl.col("nodes")
+    systems = rows.filter(pl.col("reason").is_null()).select(
+        "row",
+        *_LABELS,
+        nodes.cast(pl.Int64),
+        peak_ops=pl.col("ops 100") / nodes,
+        busy_power=pl.col("watts 100") / nodes,
+        idle_power=pl.col("idle") / nodes,
+        ops_curve=_curve("ops"),
+        power_curve=_curve("watts"),
+    )
+    return SpecResults(
+        systems, rows.select("row", "reason", "system").drop_nulls("reason"), read.place
+    )
+
+
+def _curve(figure: str) -> pl.Expr:
+    levels = [pl.col(f"{figure} {load}") / pl.col("nodes") for load in _LOADS]
+    return pl.when(pl.all_horizontal(level > 0 for level in levels)).then(pl.concat_list(levels))
+
+
+def _reason(table: Table) -> pl.Expr:
+    """Why a row cannot be used, or null."""
+
+    def cell(key: str) -> pl.Expr:
+        return pl.lit(table.texts(key)).fill_null("")
+
+    nodes = pl.col("nodes")
+    valid = {
+        "nodes": nodes.is_between(1, limits.SERVERS.most) & (nodes % 1 == 0),
+        "ops 100": pl.col("ops 100") > 0,
+        "watts 100": pl.col("watts 100") > 0,
+        "idle": pl.col("idle") >= 0,
+        "system": pl.col("system").is_not_null(),
+    }
+    marked = [cell(key) for key in ("result", "ops 100") if key in table.headings]
+    failed = pl.any_horizontal(text.str.contains(r"(?i)^N/?C\b|compliant") for text in marked)
+    failed |= pl.col("result") == 0
+    reasons: list[pl.Expr] = [pl.when(failed).then(pl.lit("non-compliant result"))]
+    for key in filter(table.headings.__contains__, valid):
+        reason = pl.format(
+            "'{}' is not valid under {}", cell(key), pl.lit(repr(table.headings[key]))
+        )
+        blank = pl.lit(f"{table.headings[key]!r} is empty")
+        reasons.append(
+            pl.when(cell(key) == "").then(blank).when(~valid[key].fill_null(False)).then(reason)
+        )
+    above = pl.format("idle power {} is above busy power {}", "idle", "watts 100")
+    return pl.coalesce(*reasons, pl.when(pl.col("idle") > pl.col("watts 100")).then(above))
+
+
+def _has_words(text: str, *columns: str) -> pl.Expr:
+    if not isinstance(text, str):
+        raise InputError(f"a search must be text, not {reprlib.repr(text)}")
+    label = pl.concat_str(*columns, separator=" ", ignore_nulls=True).str.to_lowercase()
+    words = text.encode(errors="replace").decode().lower().split() or [""]
+    return pl.all_horizontal(label.str.contains(word, literal=True) for word in words)
+
+
+def _listing(found: pl.DataFrame) -> str:
+    lines = [f"{found.height} results; pick one by its row, as in 'row {found['row'][0]}':"]
+    for each in found.head(_MOST_LISTED).iter_rows(named=True):
+        label = ", ".join(filter(None, (each["system"], each["processor"], each["published"])))
+        figures = f"{each['peak_ops']:,.0f} ssj_ops at {each['busy_power']:.4g} W"
+        lines.append(f"  row {each['row']}: {label}: {figures}")
+    if found.height > _MOST_LISTED:
+        lines.append(f"  and {found.height - _MOST_LISTED} more")
+    return "\n".join(lines)
