@@ -1,5 +1,14 @@
-"""Energy-efficient job assignment in server farms."""
+"""Energy-efficient job assignment in server farms.
 
+The farm, policies and their files are here. The methods are in `relaxation`, `simulate`, `exact`
+and `studies`, which load their solvers and compilers only when first used.
+"""
+
+import importlib
+from types import ModuleType
+
+from rmab_farm import policy as _policy
+from rmab_farm.dispatcher import Dispatcher
 from rmab_farm.errors import (
     FarmError,
     FarmWarning,
@@ -9,5 +18,47 @@ from rmab_farm.errors import (
     SolverError,
 )
 from rmab_farm.farm import Farm, JobType, ServerGroup
-from rmab_farm.files.farms import example, load
+from rmab_farm.files.farms import example, examples, load, save
+from rmab_farm.files.options import TableOptions
+from rmab_farm.files.policies import load_policy, save_policy
 from rmab_farm.policy import Hold, Policy
+from rmab_farm.progress import progress_bar
+
+__version__ = "0.1.0"
+__all__ = [
+    "Dispatcher",
+    "Farm",
+    "FarmError",
+    "FarmWarning",
+    "Hold",
+    "InputError",
+    "JobType",
+    "LimitError",
+    "MissingExtraError",
+    "Policy",
+    "ServerGroup",
+    "SolverError",
+    "TableOptions",
+    "example",
+    "examples",
+    "load",
+    "load_policy",
+    "progress_bar",
+    "save",
+    "save_policy",
+]
+
+
+def __getattr__(name: str) -> ModuleType:
+    if name in ("exact", "relaxation", "simulate", "studies"):
+        return importlib.import_module(f"rmab_farm.{name}")
+    raise AttributeError(f"module 'rmab_farm' has no attribute {name!r}")
+
+
+def _planned(farm: Farm) -> Policy:
+    from rmab_farm.studies import plan
+
+    return plan(farm, rng=0).policy
+
+
+_policy.NAMED["planned"] = _planned

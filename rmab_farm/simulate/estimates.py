@@ -1,0 +1,91 @@
+"""Means and 95% intervals from independent replications."""
+
+import math
+from collections.abc import Mapping
+from dataclasses import dataclass
+
+import numpy as np
+
+from rmab_farm.farm import Floats
+
+REPLICATIONS = 10
+STUDENT_T = 2.2621571627982  # its 97.5% point at REPLICATIONS − 1 degrees of freedom
+
+# Every headline figure is the ratio of two totals.
+RATIOS = {
+    "efficiency": ("completed", "energy"),
+    "throughput": ("completed", "time"),
+    "power": ("energy", "time"),
+    "blocking": ("blocked", "arrivals"),
+    "response_time": ("job_time", "completed"),
+}
+PERCENTILES = {"response_p50": 50.0, "response_p95": 95.0, "response_p99": 99.0}
+
+
+@dataclass(frozen=True, repr=False)
+class Estimate:
+    """A mean and its 95% interval. A single number has no interval: `low` and `high` are None.
+
+    The mean is NaN where nothing was observed, as for the response time if no job finished.
+    """
+
+    mean: float
+    low: float | None = None
+    high: float | None = None
+
+    @property
+    def half_width(self) -> float:
+        """The distance from the mean to the farther end of the interval, or 0 without one."""
+        if self.low is None or self.high is None:
+            return 0.0
+        return max(self.high - self.mean, self.mean - self.low)
+
+    def __repr__(self) -> str:
+        if not 0 < self.half_width < math.inf:
+            return f"{self.mean:.6g}"
+        magnitude = math.log10(max(abs(self.mean) / self.half_width, 1))
+        return f"{self.mean:.{min(12, 2 + math.ceil(magnitude))}g} ± {self.half_width:.2g}"
+
+
+def estimate(values: Floats) -> Estimate:
+    """The mean of one value, or of one from each replication with its Student-t interval."""
+    mean = float(values.mean())
+    if len(values) == 1 or math.isnan(mean):
+        return Estimate(mean)
+    half_width = STUDENT_T * float(values.std(ddof=1)) / math.sqrt(REPLICATIONS)
+    return Estimate(mean, mean - half_width, mean + half_width)
+
+
+def ratio(top: Floats, bottom: Floats) -> Floats:
+    """Values whose mean is the ratio of the means, and whose spread is that ratio's.
+
+    This is the delta method. Differences of such values give paired intervals.
+    """
+    if not (scale := bottom.mean()):
+        return np.full(len(top), np.nan)
+    centre = top.mean() / scale
+    return np.asarray(centre + (top - centre * bottom) / scale)
+
+
+def share(part: Floats, whole: Floats) -> Estimate:
+    """A ratio that lies between 0 and 1."""
+    found = estimate(ratio(part, whole))
+    if found.low is None or found.high is None:
+        return found
+    return Estimate(min(found.mean, 1.0), min(max(found.low, 0.0), 1.0), min(found.high, 1.0))
+
+
+def loss(blocked: Floats, arrivals: Floats) -> Estimate:
+    """The share blocked. A run that saw no loss in n arrivals only shows that it is below 3/n."""
+    found = share(blocked, arrivals)
+    if found.high is None:
+        return found
+    return Estimate(found.mean, found.low, min(1.0, max(found.high, float(3 / arrivals.sum()))))
+
+
+def figure(totals: Mapping[str, Floats], name: str) -> Floats:
+    """One value of a headline figure or a percentile for each replication."""
+    if name in RATIOS:
+        top, bottom = RATIOS[name]
+        return ratio(totals[top], totals[bottom])
+    return totals[name]

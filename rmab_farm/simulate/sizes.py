@@ -1,0 +1,180 @@
+"""Job sizes. Every distribution is scaled to mean 1, so that it changes no load."""
+
+import math
+import reprlib
+from collections.abc import Callable, Mapping
+from contextlib import suppress
+from statistics import NormalDist
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from rmab_farm.errors import InputError, suggest
+from rmab_farm.farm import Farm, Floats, Ints
+from rmab_farm.simulate.engine import generator
+
+# A name, a frozen scipy.stats distribution, a sample, or a mapping of job names to those.
+Sizes = Any
+RARE = 1e-5
+PARETO_SHAPES = {"pareto-f": 2.001, "pareto-inf": 1.98}
+NAMES = ("exponential", "deterministic", *PARETO_SHAPES, "pareto:SHAPE", "lognormal:SIGMA", "mixed")
+MIXED = ("exponential", "pareto-f", "pareto-inf")
+
+
+class Law(NamedTuple):
+    """A distribution with mean 1. A share `RARE` of its sizes is above `tail`."""
+
+    name: str
+    draw: Callable[[np.random.Generator, int], Floats]
+    tail: float
+    finite_variance: bool = True
+
+
+EXPONENTIAL = Law("exponential", np.random.Generator.standard_exponential, -math.log(RARE))
+
+
+class Workload(NamedTuple):
+    """Job type j has the sizes of `laws[law_of[j]]`."""
+
+    name: str
+    laws: list[Law]
+    law_of: Ints
+
+    @property
+    def exponential(self) -> bool:
+        return self.laws == [EXPONENTIAL]
+
+    @property
+    def notes(self) -> list[str]:
+        return [
+            f"{law.name} sizes have infinite variance: averages settle slowly, and the intervals "
+            "can be too narrow"
+            for law in self.laws
+            if not law.finite_variance
+        ]
+
+    def sampler(self, seed: np.random.SeedSequence) -> Callable[[Ints], Floats]:
+        """A function from job types to sizes, with a stream for each law."""
+        streams = [generator(seed, position) for position in range(len(self.laws))]
+
+        def sizes(jobs: Ints) -> Floats:
+            if len(self.laws) == 1:
+                return self.laws[0].draw(streams[0], len(jobs))
+            drawn, owner = np.empty(len(jobs)), self.law_of[jobs]
+            for position, law in enumerate(self.laws):
+                rows = np.flatnonzero(owner == position)
+                drawn[rows] = law.draw(streams[position], len(rows))
+            return drawn
+
+        return sizes
+
+
+def workload(farm: Farm, sizes: Sizes) -> Workload:
+    """The sizes of each job type of a farm."""
+    names = [job.name for job in farm.jobs]
+    if isinstance(sizes, str) and sizes == "mixed":
+        if len(names) == 1:
+            raise InputError("sizes 'mixed' differ by job type, and this farm has only one type")
+        sizes = {name: MIXED[j % len(MIXED)] for j, name in enumerate(names)}
+    if not isinstance(sizes, Mapping):
+        law = _law(sizes)
+        return Workload(law.name, [law], np.zeros(len(names), dtype=np.int64))
+    if unknown := [name for name in sizes if name not in names]:
+        raise InputError(f"sizes: unknown job {unknown[0]!r}; {suggest(unknown[0], names)}")
+    if missing := [name for name in names if name not in sizes]:
+        raise InputError(f"sizes: job {missing[0]!r} is missing; give sizes for every job type")
+    keys = [sizes[name] if isinstance(sizes[name], str) else id(sizes[name]) for name in names]
+    laws = {key: _law(sizes[name]) for key, name in dict(zip(keys, names, strict=True)).items()}
+    position = {key: place for place, key in enumerate(laws)}
+    label = ", ".join(f"{name}={laws[key].name}" for key, name in zip(keys, names, strict=True))
+    return Workload(label, list(laws.values()), np.array([position[key] for key in keys]))
+
+
+def _law(given: Sizes) -> Law:
+    if isinstance(given, str):
+        return _named(given)
+    return _frozen(given) if hasattr(given, "rvs") else _sample(given)
+
+
+def _named(name: str) -> Law:
+    if name == "exponential":
+        return EXPONENTIAL
+    if name == "deterministic":
+        return Law(name, lambda _, count: np.ones(count), 1.0)
+    family, _, text = name.partition(":")
+    if name in PARETO_SHAPES or family == "pareto":
+        shape = PARETO_SHAPES.get(name) or _parameter(name, text, 1, 1e6, "pareto:2.5")
+        least = (shape - 1) / shape
+        return Law(
+            name,
+            lambda rng, count: least * np.exp(rng.standard_exponential(count) / shape),
+            least * RARE ** (-1 / shape),
+            finite_variance=shape > 2,
+        )
+    if family == "lognormal":
+        # Past σ = 5, most of the mean lies in sizes that no run is long enough to draw.
+        sigma = _parameter(name, text, 0, 5, "lognormal:1")
+        return Law(
+            name,
+            lambda rng, count: np.exp(sigma * (rng.standard_normal(count) - sigma / 2)),
+            math.exp(sigma * (NormalDist().inv_cdf(1 - RARE) - sigma / 2)),
+        )
+    raise InputError(f"unknown sizes {reprlib.repr(name)}; {suggest(name, NAMES)}")
+
+
+def _parameter(name: str, text: str, above: float, most: float, example: str) -> float:
+    with suppress(ValueError):
+        if above < (value := float(text)) <= most:
+            return value
+    raise InputError(
+        f"sizes {reprlib.repr(name)}: the parameter must be a number above {above:g} and at most "
+        f"{most:g}, as in {example}"
+    )
+
+
+def _frozen(given: Any) -> Law:
+    name = getattr(getattr(given, "dist", given), "name", type(given).__name__)
+    try:
+        mean, variance, least = float(given.mean()), float(given.var()), float(given.support()[0])
+    except (AttributeError, TypeError) as error:
+        raise InputError(
+            f"sizes: {name} is not one frozen scipy.stats distribution; "
+            "give its parameters, as in scipy.stats.gamma(2)"
+        ) from error
+    if not (least >= 0 and 0 < mean < math.inf):
+        raise InputError(
+            f"sizes: {name} starts at {least:g} and has mean {mean:g}; "
+            "sizes may not be negative, and need a finite mean above zero"
+        )
+    return Law(
+        name,
+        lambda rng, count: np.asarray(given.rvs(size=count, random_state=rng), dtype=float) / mean,
+        float(given.isf(RARE)) / mean,
+        finite_variance=math.isfinite(variance),
+    )
+
+
+def _sample(given: Any) -> Law:
+    try:
+        sample = np.array(given, dtype=float)
+    except (TypeError, ValueError):
+        sample = np.empty(0)
+    if sample.ndim != 1 or not len(sample):
+        raise InputError(
+            "sizes must be a name, a frozen scipy.stats distribution, a list of numbers, or a "
+            f"mapping of job names to those, not {reprlib.repr(given)}"
+        )
+    if len(bad := np.flatnonzero(~(np.isfinite(sample) & (sample >= 0)))):
+        raise InputError(
+            f"sizes: the sample has {sample[bad[0]]} at position {bad[0]}; "
+            "sizes must be finite, and zero or more"
+        )
+    if not sample.any():
+        raise InputError("sizes: the sample is all zeros; it needs a mean above zero")
+    sample /= sample.max()
+    sample /= sample.mean()
+    return Law(
+        f"sample of {len(sample)}",
+        lambda rng, count: sample[(rng.random(count) * len(sample)).astype(np.int64)],
+        float(np.quantile(sample, 1 - RARE)),
+    )
