@@ -25,6 +25,8 @@ class Hull(NamedTuple):
 
 def hull(group: ServerGroup) -> Hull:
     """The hull of a group's curve. A step that repeats a point keeps the slope before it."""
+    if group.two_mode:
+        return Hull(np.full(group.buffer, full_load_cost(group)), np.zeros(group.buffer, bool))
     rate, power = group.rates.tolist(), group.powers.tolist()
 
     def slope(start: int, end: int) -> float:

@@ -3,15 +3,18 @@
 from rmab_farm.relaxation.fluid import FluidPoint, pas_fluid
 from rmab_farm.relaxation.indices import whittle_indices
 from rmab_farm.relaxation.limit import LimitSolution, solve_limit
+from rmab_farm.relaxation.solution import Solution, solve
 from rmab_farm.relaxation.traffic import HeavyTraffic, heavy_traffic, heavy_traffic_by_window
 
 __all__ = [
     "FluidPoint",
     "HeavyTraffic",
     "LimitSolution",
+    "Solution",
     "heavy_traffic",
     "heavy_traffic_by_window",
     "pas_fluid",
+    "solve",
     "solve_limit",
     "whittle_indices",
 ]

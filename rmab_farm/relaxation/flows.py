@@ -9,13 +9,11 @@ The solver is given signed ranks in their place, and no spread of costs can trou
 spread of rates does, the answer fails its check and is found again in whole numbers.
 """
 
-from contextlib import suppress
 from typing import NamedTuple
 
 import numpy as np
 
 from rmab_farm import curves
-from rmab_farm.errors import SolverError
 from rmab_farm.farm import Farm, Floats, Ints
 from rmab_farm.relaxation.network import node_pairs, whole_numbers
 from rmab_farm.relaxation.program import Program
@@ -86,14 +84,14 @@ class FlowProblem:
             carried @ x >= self.least / self._unit,
             carried @ x <= np.minimum(farm.arrival_rates, 2 * self._job_size) / self._unit,
         ]
-        self._program = Program(x, constraints)
+        self._program = Program(x, constraints, vertex=True)
 
     def solve(self, worth: Ints) -> Flow:
         """An optimal vertex when a job on each segment is worth `worth`."""
         edges = len(self.farm.edges.job)
-        with suppress(SolverError):
-            x = self._program.maximize(np.append(np.zeros(edges), worth)) * self._unit
-            flow = self._without_dust(Flow(x[:edges], x[edges:]))
+        x = self._program.maximize(np.append(np.zeros(edges), worth), self._program.methods[0])
+        if x is not None:
+            flow = self._without_dust(Flow(*np.split(x * self._unit, [edges])))
             if self._is_optimal(flow, worth):
                 return flow
         return self._without_dust(self._solve_exactly(worth))

@@ -1,24 +1,26 @@
-"""The one place that calls cvxpy: linear programs over variables that are zero or more."""
+"""The one place that runs the solver: linear programs in cvxpy, on HiGHS."""
 
 from __future__ import annotations
 
 import warnings
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 
-from rmab_farm.errors import SolverError
 from rmab_farm.farm import Floats
 
 if TYPE_CHECKING:
     import cvxpy as cp
 
-# Past this many variables the interior point method beats the simplex. Both end at a vertex.
+Method = dict[str, str]
+
+# Past this many variables the interior point method beats the simplex.
 _INTERIOR_FROM = 3000
-_TOLERANCES = {
+_OPTIONS = {
     "primal_feasibility_tolerance": 1e-9,
     "dual_feasibility_tolerance": 1e-9,
     "small_matrix_value": 1e-12,
+    "ipm_iteration_limit": 300,
 }
 
 
@@ -26,36 +28,37 @@ class Program:
     """Maximise `weights @ x` under `constraints`: compiled once, solved for many weights.
 
     HiGHS's tolerances are absolute, so callers scale their rows and check what comes back.
+    `methods` are the ways to solve it, to be tried in order; with `vertex`, all end at one.
     """
 
-    def __init__(self, x: cp.Variable, constraints: list[cp.Constraint]) -> None:
+    def __init__(self, x: cp.Variable, constraints: list[cp.Constraint], *, vertex: bool) -> None:
         import cvxpy as cp
 
         self._x, self._weights = x, cp.Parameter(x.size)
         self._problem = cp.Problem(cp.Maximize(self._weights @ x), constraints)
+        self.large = x.size > _INTERIOR_FROM
+        solvers = ("ipm", "simplex") if self.large else ("simplex", "ipm")
+        self.methods: list[Method] = [
+            {"solver": solver, "presolve": presolve}
+            for solver in solvers
+            for presolve in ("on", "off")
+        ]
+        if not vertex:
+            self.methods.insert(0 if self.large else 2, {"solver": "ipm", "run_crossover": "off"})
+        self.status = "not solved"
 
-    def maximize(self, weights: Floats) -> Floats:
-        """An optimal vertex. The constraints then hold their multipliers."""
+    def maximize(self, weights: Floats, method: Method) -> Floats | None:
+        """An optimal point, or None if the solve fails. The constraints hold the multipliers."""
         import cvxpy as cp
 
         self._weights.value = weights
-        first, second = "simplex", "ipm"
-        if self._x.size > _INTERIOR_FROM:
-            first, second = second, first
-        attempts: list[dict[str, Any]] = [
-            {"solver": first},
-            {"solver": first, "presolve": "off"},
-            {"solver": second, "presolve": "off"},
-        ]
-        for attempt in attempts:
-            options = _TOLERANCES | {"ipm_iteration_limit": 300} | attempt
-            try:
-                with warnings.catch_warnings():
-                    warnings.simplefilter("ignore", UserWarning)  # the status is raised instead
-                    self._problem.solve(solver=cp.HIGHS, warm_start=False, highs_options=options)
-                status = self._problem.status
-            except (cp.SolverError, ValueError) as error:
-                status = str(error)
-            if status == cp.OPTIMAL:
-                return np.maximum(np.asarray(self._x.value, dtype=np.float64), 0.0)
-        raise SolverError(f"HiGHS could not solve a linear program of this farm: {status}")
+        try:
+            with warnings.catch_warnings():
+                warnings.simplefilter("ignore", UserWarning)  # the caller acts on the status
+                self._problem.solve(cp.HIGHS, warm_start=False, highs_options=_OPTIONS | method)
+            self.status = self._problem.status
+        except (cp.SolverError, ValueError):
+            self.status = cp.SOLVER_ERROR
+        if self.status != cp.OPTIMAL:
+            return None
+        return np.maximum(np.asarray(self._x.value, dtype=np.float64), 0.0)

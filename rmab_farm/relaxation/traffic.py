@@ -133,7 +133,12 @@ def offered(farm: Farm, rates: Floats | None = None) -> Floats:
 
 def availability(farm: Farm) -> Floats:
     """A_j at the farm's size."""
-    return _by_job(farm, _Queues(farm).with_room(offered(farm)))
+    return _by_job(farm, with_room(farm))
+
+
+def with_room(farm: Farm) -> Floats:
+    """R_k q_k."""
+    return _Queues(farm).with_room(offered(farm))
 
 
 def availability_limit(farm: Farm) -> Floats:

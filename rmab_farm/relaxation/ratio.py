@@ -1,0 +1,96 @@
+"""The best ratio of throughput to power over a polytope, by Dinkelbach's iteration.
+
+Every variable lies in [0, 1] and every row is scaled to a largest coefficient of 1, so the
+solver's absolute tolerances mean the same in any units. The answer is not taken on trust. Any
+multipliers u of the rows A x ≤ b prove, by weak duality over the box, that
+
+    w·x ≤ u·b + Σ max(0, w − Aᵀu)
+
+and the iteration ends when the ratio so proved meets the ratio reached.
+"""
+
+from __future__ import annotations
+
+from typing import TYPE_CHECKING, NamedTuple
+
+import numpy as np
+
+from rmab_farm.errors import SolverError
+from rmab_farm.farm import Floats
+from rmab_farm.relaxation.program import Program
+
+if TYPE_CHECKING:
+    from scipy.sparse import csr_array
+
+# The iteration aims at the first relative error, and an answer past the second is refused.
+_GOAL, _ACCURACY = 1e-9, 5e-7
+_MOST_ITERATIONS = 50
+
+
+class Rows(NamedTuple):
+    """`matrix @ x` against `limit`."""
+
+    matrix: csr_array
+    limit: Floats | float = 0.0
+
+
+class Ratio(NamedTuple):
+    """Maximise `throughput @ x / (idle + power @ x)`, with a numerator between the last two."""
+
+    throughput: Floats
+    power: Floats
+    idle: float
+    equal: list[Rows]
+    at_most: list[Rows]
+    least: float
+    most: float
+
+
+def best_ratio(ratio: Ratio, trial: float) -> float:
+    """The maximum, rounded up to a value that the multipliers prove. `trial` is a guess at it."""
+    import cvxpy as cp
+
+    (a, b), (c, d) = _stacked(ratio.equal), _stacked(ratio.at_most)
+    can_bind = c.maximum(0).sum(axis=1) > d
+    c, d = c[can_bind], d[can_bind]
+    x = cp.Variable(a.shape[1], bounds=[0, 1])
+    equal, at_most = a @ x == b, c @ x <= d
+    program = Program(x, [equal, at_most], vertex=False)
+    unit = ratio.least / np.count_nonzero(ratio.throughput)
+    error = np.inf
+    for method in program.methods:
+        for _ in range(_MOST_ITERATIONS):
+            weights = (ratio.throughput - trial * ratio.power) / unit
+            if (point := program.maximize(weights, method)) is None:
+                break
+            u, v = equal.dual_value, np.maximum(at_most.dual_value, 0)
+            ceiling = u @ b + v @ d + np.maximum(weights - u @ a - v @ c, 0).sum()
+            surplus = unit * ceiling - trial * ratio.idle
+            surplus /= ratio.least if surplus > 0 else ratio.most
+            proved = trial / (1 - surplus) if surplus < 1 else np.inf
+            throughput = ratio.throughput @ point
+            reached = throughput / (ratio.idle + ratio.power @ point)
+            # What the point may have gained by breaking rows, at their multipliers.
+            stolen = abs(u) @ abs(a @ point - b) + v @ np.maximum(c @ point - d, 0)
+            error = abs(proved / reached - 1) + unit * stolen / throughput
+            settled = abs(reached / trial - 1) < _GOAL
+            if error < (_ACCURACY if settled or program.large else _GOAL):
+                return float(proved)
+            if settled:
+                break
+            trial = reached
+    raise SolverError(
+        f"HiGHS could not solve this farm's occupation LP to {_ACCURACY:g} (its last status was "
+        f"{program.status!r}, with a relative error of {error:.1g})"
+    )
+
+
+def _stacked(blocks: list[Rows]) -> tuple[csr_array, Floats]:
+    """The blocks as one, each row divided by its largest coefficient."""
+    from scipy import sparse
+
+    matrix = sparse.vstack([block.matrix for block in blocks], format="csr")
+    limit = np.concatenate([np.broadcast_to(b.limit, b.matrix.shape[0]) for b in blocks])
+    largest = abs(matrix).max(axis=1).toarray().ravel()
+    largest[largest == 0] = 1
+    return sparse.diags_array(1 / largest) @ matrix, limit / largest
