@@ -38,7 +38,7 @@ def looks_like_dates(column: pl.Series) -> bool:
         return column.dtype in (pl.Datetime, pl.Date)
     first = column.head(10)
     grouped = first.str.contains(r"^[0-9]+(?:[.\s][0-9]{3})*(?:[.,][0-9]+)?$")
-    return bool((first.str.contains(_DATE_TIME) & ~grouped).any())
+    return 2 * (first.str.contains(_DATE_TIME) & ~grouped).sum() >= max(first.count(), 1)
 
 
 def read_dates(table: Table, key: str) -> tuple[pl.Series, bool]:

@@ -1,4 +1,4 @@
-"""TOML and JSON documents, told apart by their content."""
+"""TOML and JSON documents, told apart by their content or the suffix .json."""
 
 import json
 import re
@@ -29,7 +29,7 @@ def read_document(path: Path, encoding: str | None = None) -> tuple[Any, set[str
         source = Text(stream, encoding)
         if not (text := source.read()).strip():
             raise InputError("the file is empty")
-        is_json = bool(_JSON_START.match(text))
+        is_json = bool(_JSON_START.match(text)) or name_parts(path)[1] == ".json"
         if _DEEP_KEY.search(text):
             raise LimitError(_TOO_DEEP)
         try:

@@ -19,6 +19,7 @@ from rmab_farm.files.streams import at, warn_if_guessed
 from rmab_farm.files.tables import Source, Table, name_finder, read_table
 from rmab_farm.files.times import unit_named
 
+_TOTAL = r"(?i)^((grand |sub-?)?total[es]?|sum(me|a)?|somme|gesamt|totaal|итого|合[計计])\W*$"
 _ADD = "a table of groups needs it"
 _GROUPS = {
     "name": Column(["name", "group", "group_name"], _ADD),
@@ -77,6 +78,8 @@ def _check_cells(table: Table) -> None:
     names = table.texts("name")
     table.refuse_any("name", names.is_null(), "needs a name; fill it in, or remove the row")
     table.refuse_any("name", ~names.is_first_distinct(), "is a duplicate; each must appear once")
+    totals = names.str.contains(_TOTAL) & (len(names) > 1)
+    table.refuse_any("name", totals, "looks like a row of totals; remove it, or rename it")
     warn_if_guessed(table.place, names, table.guessed)
     for key in table.headings:
         if (overflow := f"{key} overflow") in table.headings:

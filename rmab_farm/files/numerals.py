@@ -100,8 +100,8 @@ def _decimal_mark(columns: Mapping[str, Table], texts: Mapping[str, pl.Series]) 
     table = next(iter(columns.values()))
     if table.options.decimal:
         return table.options.decimal
-    # Semicolons and tabs are how a spreadsheet in a decimal-comma locale saves text.
-    marks = "[.,]" if table.separator in (";", "\t") else r",|\.[0-9]{3}\."
+    # In a workbook, or in text with semicolons or tabs, 1.234 may be from a decimal-comma locale.
+    marks = "[.,]" if table.separator in (";", "\t") or table.sheet else r",|\.[0-9]{3}\."
     if not any(text.str.contains(marks).any() for text in texts.values()):
         return "."
     shown: dict[str, tuple[str, int]] = {}

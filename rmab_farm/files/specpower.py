@@ -15,7 +15,7 @@ from rmab_farm.farm import ServerGroup
 from rmab_farm.files.headers import Column
 from rmab_farm.files.numerals import read_numbers
 from rmab_farm.files.options import TableOptions
-from rmab_farm.files.streams import at
+from rmab_farm.files.streams import at, warn_if_guessed
 from rmab_farm.files.tables import Source, Table, read_table
 
 __all__ = ["SpecResults", "read_specpower"]
@@ -144,6 +144,7 @@ def read_specpower(source: Source, *, table: TableOptions | None = None) -> Spec
             stacklevel=2,
         )
     labels = {key: read.texts(key) for key in _LABELS if key in read.headings}
+    warn_if_guessed(read.place, labels["system"].drop_nulls(), read.guessed)
     defaults = dict.fromkeys(_FIGURES, None) | {"nodes": 1}
     rows = read.cells.select(
         "row",

@@ -22,7 +22,7 @@ from rmab_farm.errors import InputError
 from rmab_farm.files import delimited, json_lines, workbooks
 from rmab_farm.files.headers import TITLE_ROWS, Columns, Header
 from rmab_farm.files.options import TableOptions
-from rmab_farm.files.streams import FilePath, Text, as_path, at, first_line, opened
+from rmab_farm.files.streams import FilePath, Text, as_path, at, first_line, name_parts, opened
 
 Source = FilePath | pl.DataFrame
 
@@ -48,15 +48,20 @@ class Table:
     sheet: str | None = None
     guessed: set[str] = field(default_factory=set)
 
-    def where(self, index: int) -> str:
-        """The file and row at a position in `cells`."""
-        return f"{self.place}: row {self.cells['row'][index]}"
+    def where(self, index: int, key: str | None = None) -> str:
+        """The file and row at a position in `cells`, and the column of `key`."""
+        place = f"{self.place}: row {self.cells['row'][index]}"
+        if key is None:
+            return place
+        guessed = self.guessed.intersection(str(self.cells[key][index]))
+        note = " (read as Windows-1252; see --encoding)" if guessed else ""
+        return f"{place}, column {self.headings[key]!r}{note}"
 
     def refuse(self, key: str, index: int, problem: str) -> NoReturn:
         """Raise an error about one cell."""
         cell = self.cells[key][index]
         shown = "the empty cell" if cell is None else repr(str(cell)[:60])
-        raise InputError(f"{self.where(index)}, column {self.headings[key]!r}: {shown} {problem}")
+        raise InputError(f"{self.where(index, key)}: {shown} {problem}")
 
     def refuse_any(self, key: str, bad: pl.Series, problem: str) -> None:
         """Raise an error about the first cell that is `bad`, if any is."""
@@ -116,7 +121,10 @@ def read_table(
         text = Text(stream, options.encoding)
         blocks = iter(partial(text.read, BLOCK), "")
         first = next(blocks, "")
-        read = _from_json_lines if first.lstrip().startswith("{") else _from_delimited
+        if re.match(r"\s*\[\s*\{", first):
+            raise InputError("this is a JSON array; save it as JSON Lines, one object to a line")
+        is_json = re.match(r"\s*\{", first) or name_parts(path)[1] in (".jsonl", ".ndjson")
+        read = _from_json_lines if is_json else _from_delimited
         return replace(read(path, first, blocks, columns, options, limit), guessed=text.guessed)
 
 
@@ -125,7 +133,7 @@ def read_headless(
     names: Sequence[str],
     columns: Columns,
     options: TableOptions,
-    as_csv: Callable[[str], str] = str,
+    as_csv: Callable[[str], str],
 ) -> Table:
     """The `columns` of a text format whose fields are `names`. `as_csv` rewrites a block."""
     with opened(path, limits.TABLE_BYTES) as stream:

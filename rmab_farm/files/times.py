@@ -37,6 +37,7 @@ _SPELLINGS = {
 _CLOCK = r"^[0-9]{1,2}:[0-9]{2}"
 _COMPACT_DATE = r"^((?:19|20)\d\d(?:0[1-9]|1[0-2])(?:[0-2]\d|3[01]))([0-2]\d(?:[0-5]\d){1,2})?$"
 _UNIX_TIMES = 6e8, 4e9  # the seconds from 1970 to about 1990 and 2100
+_SHEET_DAYS = 36_526, 54_789  # the days from 1900 to 2000 and 2050
 
 
 class Times(NamedTuple):
@@ -124,7 +125,7 @@ def from_numbers(table: Table, numbers: pl.Series, unit: str | None) -> Times:
         lost = _lost_digits(table.cells["time"], numbers)
         after += lost
         first, after = first + Fraction(after.min()), after - after.min()
-    return Times(start, first, after, SECONDS[unit or _evident_unit(table, start)])
+    return Times(start, first, after, SECONDS[unit or _evident_unit(table, start, after)])
 
 
 def _all_compact(column: pl.Series) -> bool:
@@ -153,7 +154,8 @@ def _lost_digits(text: pl.Series, numbers: pl.Series) -> Floats:
     )
 
 
-def _evident_unit(table: Table, start: float) -> str:
+def _evident_unit(table: Table, start: float, after: Floats) -> str:
+    """The unit of numbers that were given none. Raises if seconds look like the wrong one."""
     heading = table.headings["time"]
     words = re.findall(r"[^\W_]+", re.sub(r"(?<=[a-z])(?=[A-Z])", " ", heading))
     if unit := unit_named(words[-1] if words else ""):
@@ -163,8 +165,14 @@ def _evident_unit(table: Table, start: float) -> str:
                 "the farm's rates are per second, or --time-unit s to leave the numbers as they are"
             )
         return unit
-    for unit in ("ms", "us", "ns"):
-        if _UNIX_TIMES[0] < start * SECONDS[unit] < _UNIX_TIMES[1]:
-            remedy = f"give --time-unit {unit}, or --time-unit s to leave the numbers as they are"
-            table.refuse("time", 0, f"looks like a Unix time in {unit}; {remedy}")
+    signs = {
+        unit: f"a Unix time in {unit}"
+        for unit in ("ms", "us", "ns")
+        if _UNIX_TIMES[0] < start * SECONDS[unit] < _UNIX_TIMES[1]
+    }
+    if _SHEET_DAYS[0] < start < _SHEET_DAYS[1] and after.max() < 1000 and (after % 1).any():
+        signs["d"] = "a spreadsheet's date, which counts days"
+    for unit, sign in signs.items():
+        remedy = f"give --time-unit {unit}, or --time-unit s to leave the numbers as they are"
+        table.refuse("time", 0, f"looks like {sign}; {remedy}")
     return "s"

@@ -12,7 +12,7 @@ from dataclasses import replace
 import polars as pl
 
 from rmab_farm.errors import FarmWarning
-from rmab_farm.files.headers import Column, folded, near_miss
+from rmab_farm.files.headers import Column, folded
 from rmab_farm.files.numerals import read_numbers
 from rmab_farm.files.options import TableOptions
 from rmab_farm.files.streams import as_path
@@ -24,11 +24,16 @@ Arrivals = tuple[Table, dict[str, int]]
 
 # Unless asked for, these headings give the job types only to a farm that has several.
 CLASS_HEADINGS = ("scheduling_class", "class", "type")
-_TIME_HEADINGS = ("time", "timestamp", "arrival_time", "submit_time", "date_time", "arrival")
+_TIME_HEADINGS = ("time", "arrival_time", "submit_time", "arrival", "timestamp", "date_time")
 _HEADINGS = {
     "time": [*_TIME_HEADINGS, *(f"{name}_{unit}" for name in _TIME_HEADINGS for unit in SECONDS)],
     "job": ["job", "job_type", "job_class", *CLASS_HEADINGS],
     "size": ["size", "job_size", "sizes"],
+}
+# Headings that are too doubtful to use unasked, and too likely to pass over in silence.
+_LIKELY = {
+    "job": "^(jobs|jbo|job(type|class|kind).*)$",
+    "size": "size|szie|^(duration|(run|service)time)",
 }
 _GOOGLE_FIELDS = (
     *("time", "missing_info", "job_id", "event_type", "user", "scheduling_class"),
@@ -44,23 +49,22 @@ _SWF_FIELDS = (
 def _plain(source: Source, asked: Asked, options: TableOptions) -> Arrivals:
     columns = _columns(asked, _HEADINGS) | {"date": Column(["date", "day"])}
     table = read_table(source, columns, options)
-    for key in ("job", "size"):
-        if asked[key] is None and key not in table.headings:
-            unused = [heading for heading in table.unused if folded(heading) != "jobid"]
-            if close := near_miss(key, unused):
-                warnings.warn(
-                    f"{table.place}: column {close!r} is not used; "
-                    f"give --{key}-column {close!r} to use it, or --{key}-column '' not to",
-                    FarmWarning,
-                    stacklevel=2,
-                )
+    for key, likely in _LIKELY.items():
+        close = next((each for each in table.unused if re.search(likely, folded(each))), None)
+        if close and asked[key] is None and key not in table.headings:
+            warnings.warn(
+                f"{table.place}: column {close!r} is not used; "
+                f"give --{key}-column {close!r} to use it, or --{key}-column '' not to",
+                FarmWarning,
+                stacklevel=2,
+            )
     return table, {}
 
 
 def _google(source: Source, asked: Asked, options: TableOptions) -> Arrivals:
     columns = _columns(asked, {"time": ["time"], "job": ["scheduling_class"]})
     columns["event"] = Column(["event_type"])
-    table = read_headless(as_path(source), _GOOGLE_FIELDS, columns, options)
+    table = read_headless(as_path(source), _GOOGLE_FIELDS, columns, options, _google_as_csv)
     time, event = read_numbers(dict.fromkeys(("time", "event"), table)).values()
     table.refuse_any("time", time < 0, "is below zero; is this a part of job_events?")
     rules = {
@@ -110,6 +114,10 @@ def _columns(asked: Asked, defaults: Mapping[str, list[str]]) -> dict[str, Colum
         elif name is None and free:
             columns[key] = Column(free)
     return columns
+
+
+def _google_as_csv(block: str) -> str:
+    return block.replace(";", ",").replace("\t", ",")
 
 
 def _swf_as_csv(block: str) -> str:

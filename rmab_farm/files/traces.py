@@ -4,7 +4,7 @@ import datetime
 import math
 import reprlib
 from collections import Counter
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from fractions import Fraction
 from typing import Any, NamedTuple
@@ -168,9 +168,8 @@ def read_trace(
 
 
 def _sources(source: Any) -> list[Source]:
-    if isinstance(source, str | bytes | pl.DataFrame | Mapping) or not isinstance(source, Iterable):
-        return [source]
-    if not (sources := list(source)):
+    several = isinstance(source, Sequence | Iterator) and not isinstance(source, str | bytes)
+    if not (sources := list(source) if several else [source]):
         raise InputError("the list of trace files is empty; name at least one")
     return sources
 
@@ -197,14 +196,14 @@ def _part(table: Table, unit: str | None, places: dict[str, str]) -> _Part:
 def _job_codes(table: Table, places: dict[str, str]) -> NDArray[np.int32]:
     names = table.texts("job")
     table.refuse_any("job", names.is_null(), "names no job type; fill it in")
-    column = f"column {table.headings['job']!r}"
+    column = f"{table.place}: column {table.headings['job']!r}"
     for rows in table.slices():
         firsts = names[rows].arg_unique().sort() + rows.start
         remedy = "name the column of job types with --job-column, or give '' for none"
-        limits.JOB_TYPES.check(max(len(firsts), len(places)), f"{table.place}: {column}", remedy)
+        limits.JOB_TYPES.check(max(len(firsts), len(places)), column, remedy)
         for index, name in zip(firsts, names.gather(firsts), strict=True):
             if name not in places:
-                places[name] = f"{table.where(index)}, {column}"
+                places[name] = table.where(index, "job")
     known = pl.Enum(list(places))
     return np.concatenate(
         [names[rows].cast(known).to_physical().cast(pl.Int32) for rows in table.slices()]

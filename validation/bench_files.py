@@ -1,0 +1,103 @@
+"""Time and memory of the file readers, each case in a process of its own.
+
+    python validation/bench_files.py [--rows 10000000] [--groups 10000]
+
+With RMAB_FARM_DATA set, the 29-day Google trace is read too. Memory is the peak of the whole
+process, on Linux or macOS.
+"""
+
+import argparse
+import multiprocessing
+import os
+import resource
+import sys
+import tempfile
+import time
+from pathlib import Path
+
+import numpy as np
+import polars as pl
+
+import rmab_farm as rf
+from rmab_farm.files import farms, traces
+
+
+def write_trace(path, rows):
+    """Three job types with sizes at full precision. The file's name says how times are written."""
+    rng = np.random.default_rng(1)
+    seconds = np.cumsum(rng.exponential(0.1, rows))
+    stamps = pl.Series(1_700_000_000 * 10**9 + (seconds * 1e9).astype(int)).cast(pl.Datetime("ns"))
+    spellings = {"iso": "%Y-%m-%d %H:%M:%S%.9f", "us-dates": "%m/%d/%Y %I:%M:%S%.3f %p"}
+    spelling = spellings.get(path.stem)
+    frame = pl.DataFrame(
+        {
+            "time": stamps.dt.to_string(spelling) if spelling else seconds,
+            "job": pl.Series(["web", "search", "batch"]).gather(rng.integers(3, size=rows)),
+            "size": rng.exponential(size=rows),
+        }
+    )
+    if path.stem == "unsorted":
+        frame = frame[rng.permutation(rows)]
+    writers = {
+        ".csv": frame.write_csv,
+        ".parquet": frame.write_parquet,
+        ".jsonl": frame.write_ndjson,
+    }
+    writers[path.suffix](path)
+
+
+def write_farm(path, count):
+    """`count` groups, and a fifth as many job types with 20 groups each."""
+    rng = np.random.default_rng(1)
+    groups = [rf.ServerGroup(f"g{k}", 10, 1 + rng.random(), 3.5, 1.0, 4) for k in range(count)]
+    reach = [[f"g{k}" for k in rng.choice(count, 20, replace=False)] for _ in range(count // 5)]
+    jobs = [rf.JobType(f"j{j}", 30.0, names) for j, names in enumerate(reach)]
+    if path.suffix != ".csv":
+        farms.save(rf.Farm(groups, jobs), path)
+        return
+    pl.DataFrame(groups).write_csv(path)
+    listed = pl.DataFrame(jobs).with_columns(pl.col("groups").list.join("; "))
+    listed.write_csv(path.with_name("jobs.csv"))
+
+
+def read_farm(path):
+    return rf.load(path, path.with_name("jobs.csv") if path.suffix == ".csv" else None).groups
+
+
+def measure(read, path):
+    wall, cpu = time.perf_counter(), time.process_time()
+    rows = len(read(path))
+    wall, cpu = time.perf_counter() - wall, time.process_time() - cpu
+    peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
+    megabytes = peak / (1e6 if sys.platform == "darwin" else 1e6 / 1024)
+    print(f"| {path.name} | {rows:,} | {wall:.2f} | {cpu:.2f} | {megabytes:,.0f} |", flush=True)
+
+
+def apart(function, *arguments):
+    process = multiprocessing.get_context("spawn").Process(target=function, args=arguments)
+    process.start()
+    process.join()
+    if process.exitcode:
+        sys.exit(process.exitcode)
+
+
+def main():
+    parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
+    parser.add_argument("--rows", type=int, default=10**7)
+    parser.add_argument("--groups", type=int, default=10**4)
+    given = parser.parse_args()
+    print("| file | rows | seconds | CPU seconds | peak MB |\n" + "| --- " * 5 + "|", flush=True)
+    google = Path(os.environ.get("RMAB_FARM_DATA", ""), "google2011/job_submits_29d.csv.gz")
+    if google.exists():
+        apart(measure, traces.read_trace, google)
+    names = "seconds.csv unsorted.csv iso.csv us-dates.csv seconds.parquet seconds.jsonl"
+    cases = [(name, write_trace, traces.read_trace, given.rows) for name in names.split()]
+    cases += [(f"farm.{end}", write_farm, read_farm, given.groups) for end in ("toml", "csv")]
+    for name, write, read, size in cases:
+        with tempfile.TemporaryDirectory() as folder:
+            apart(write, Path(folder, name), size)
+            apart(measure, read, Path(folder, name))
+
+
+if __name__ == "__main__":
+    main()
