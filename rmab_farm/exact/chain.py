@@ -6,6 +6,7 @@ from typing import NamedTuple, TypeVar, cast
 import numba
 import numpy as np
 from numpy.typing import NDArray
+from scipy import sparse
 
 from rmab_farm.farm import Floats, Ints
 
@@ -40,6 +41,12 @@ class Links:
         """The chain with these rates from lower to upper, and from upper to lower."""
         outward, inward = np.concatenate([up, down]), np.concatenate([down, up])
         return Chain(self.start, self.neighbour, outward[self._order], inward[self._order])
+
+
+def pattern(start: Index, neighbour: Index) -> sparse.csr_array:
+    """The matrix with a one for each link."""
+    parts = np.ones(len(neighbour), np.int8), neighbour.astype(np.int32), start.astype(np.int32)
+    return sparse.csr_array(parts, shape=(len(start) - 1,) * 2)
 
 
 def compiled(kernel: Kernel) -> Kernel:

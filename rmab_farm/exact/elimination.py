@@ -12,7 +12,7 @@ from scipy import sparse
 from scipy.sparse.linalg import spilu
 
 from rmab_farm.errors import SolverError
-from rmab_farm.exact.chain import Chain, Index, compiled
+from rmab_farm.exact.chain import Chain, Index, compiled, pattern
 from rmab_farm.farm import Floats, Ints
 
 UNDERFLOW = 1e-290
@@ -62,25 +62,15 @@ class Elimination:
             root = int(logs.argmax())
         raise SolverError("the exact chain has no state that is clearly likely; use `simulate`")
 
-    @property
-    def underflowed(self) -> bool:
-        """Whether the last chain had parts that reach each other too rarely to be weighed."""
-        return bool(self._factors.pivot[:-1].min(initial=1) <= UNDERFLOW)
-
     def values(self, reward: Floats) -> Floats:
         """The reward that the last chain earns from each state until it reaches the root."""
         assert self._fill
         return _substitute(self._fill, self._factors, reward[self._fill.order])[self._fill.position]
 
 
-def _pattern(start: Index, neighbour: Index) -> sparse.csr_array:
-    parts = np.ones(len(neighbour), np.int8), neighbour.astype(np.int32), start.astype(np.int32)
-    return sparse.csr_array(parts, shape=(len(start) - 1,) * 2)
-
-
 def _minimum_degree(chain: Chain) -> Ints:
     # SciPy gives this order only with a factorisation, so ask for one that drops everything.
-    matrix = _pattern(chain.start, chain.neighbour) + 1e9 * sparse.eye_array(chain.states)
+    matrix = pattern(chain.start, chain.neighbour) + 1e9 * sparse.eye_array(chain.states)
     options = {"SymmetricMode": True}
     factors = spilu(matrix.tocsc(), drop_tol=1, permc_spec="MMD_AT_PLUS_A", options=options)
     return np.argsort(factors.perm_c)
@@ -91,7 +81,7 @@ def _fill(chain: Chain, order: Ints) -> Fill:
     start = np.append(0, np.cumsum(_count_later(chain, order, position))).astype(np.uint32)
     later = np.empty(start[-1], np.uint32)
     _walk_tree(chain, order, position, start[:-1].copy(), later)
-    earlier = _pattern(start, later).tocsc()
+    earlier = pattern(start, later).tocsc()
     earlier_start, earlier = earlier.indptr.astype(np.uint32), earlier.indices.astype(np.uint32)
     return Fill(order, position, earlier_start, earlier, start, later)
 

@@ -82,6 +82,7 @@ class Values:
         self._rate = np.bincount(moves.upper, space.departures) / solver.unit
         self._power = (farm.servers @ idle + np.bincount(moves.upper, extra)) / solver.unit
         self.efficiency = 0.0
+        self.scale = np.ones(space.states)  # q + e·p, of which δ is a share
         # Slow servers make h far larger than the differences that matter, so keep spare digits.
         self.relative = np.zeros(space.states, np.longdouble)
 

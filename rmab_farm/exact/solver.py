@@ -4,10 +4,14 @@ Long and narrow chains, such as those of one or two groups, are eliminated. The 
 but have short paths between their states, and go to multilevel aggregation.
 """
 
+from collections.abc import Callable
+
 import numpy as np
+from numpy.typing import NDArray
+from scipy.sparse.csgraph import connected_components
 
 from rmab_farm.errors import SolverError
-from rmab_farm.exact.chain import Chain, Links
+from rmab_farm.exact.chain import Chain, Links, pattern
 from rmab_farm.exact.elimination import Elimination
 from rmab_farm.exact.multilevel import FLOOR, Multilevel
 from rmab_farm.exact.space import Space
@@ -33,6 +37,8 @@ class Solver:
         self._down = departures / self.unit
         self.chain = self.links.chain(self._down, self._down)
         self.probability = np.full(space.states, 1 / space.states)
+        # Takes a reward of mean zero to its relative values on the latest chain, at least roughly.
+        self.values: Callable[[Floats], Floats]
         self._direct: Elimination | None = None
         if np.bincount(space.jobs).max() <= WIDEST:
             direct = Elimination(self.chain)
@@ -44,13 +50,15 @@ class Solver:
         if self._direct:
             self.probability = self._direct.stationary(self.chain, self.probability)
             self.values = self._direct.values
-            return not self._direct.underflowed
+            # A flow lost to underflow is harmless, unless it leads where the chain stays for long.
+            time_to_root = self.values(np.ones(self.chain.states))
+            return bool(time_to_root.max() < 1 / NEGLIGIBLE)
         for _ in range(ROUNDS):
             blocks = Multilevel(self.chain, self.probability)
             self.values = blocks.values
             self.probability, change = _iterate(blocks, self.chain, self.probability, tolerance)
             if change <= tolerance:
-                return True
+                return _in_one_piece(self.chain, self.probability > NEGLIGIBLE)
         return False
 
     def stationary(self, arrivals: Floats) -> Floats:
@@ -66,6 +74,12 @@ class Solver:
                 "as parts of it hardly ever reach each other; use `simulate`"
             )
         return probability
+
+
+def _in_one_piece(chain: Chain, resolved: NDArray[np.bool_]) -> bool:
+    """Whether the resolved states are linked. If not, the weights of the pieces are unknown."""
+    among = pattern(chain.start, chain.neighbour)[resolved][:, resolved]
+    return bool(connected_components(among, return_labels=False) == 1)
 
 
 def _iterate(

@@ -91,3 +91,22 @@ def test_an_unfinished_search_is_never_called_optimal(monkeypatch):
     monkeypatch.setattr(optimal, "MOST_POLICIES", 1)
     with pytest.raises(rf.SolverError, match="could not be proved optimal"):
         exact.optimum(rf.example("trap").scaled(10))
+
+
+def two_regimes(buffer, threshold):
+    """A slow server gets every job once it holds `threshold`, and next to none before that."""
+    groups = [rf.ServerGroup("slow", 1, 1, 2, 1, buffer), rf.ServerGroup("fast", 3, 1e6, 2, 1, 1)]
+    ranks = {"slow": np.where(np.arange(buffer) < threshold, 2, 0), "fast": 1}
+    return rf.Farm(groups, [rf.JobType("j", 1000)]), rf.Policy({"j": ranks})
+
+
+def test_a_regime_that_is_hard_to_enter_but_harder_to_leave_is_found():
+    held = exact.evaluate(*two_regimes(100, 30)).groups["mean_jobs"][0]
+    assert held == pytest.approx(100 - 1 / 999)  # a server at load 1000
+
+
+@pytest.mark.parametrize(("widest", "buffer", "threshold"), [(1000, 300, 100), (0, 120, 55)])
+def test_regimes_too_far_apart_to_weigh_are_refused(monkeypatch, widest, buffer, threshold):
+    monkeypatch.setattr(solver, "WIDEST", widest)
+    with pytest.raises(rf.SolverError, match="hardly ever reach each other"):
+        exact.evaluate(*two_regimes(buffer, threshold))
