@@ -1,0 +1,99 @@
+"""The figures that the command's `--plot FILE` writes. They use no pyplot and open no window."""
+
+from __future__ import annotations
+
+import io
+from typing import TYPE_CHECKING
+
+from rmab_farm.errors import InputError, import_extra
+from rmab_farm.files.output import write_atomically
+from rmab_farm.files.streams import FilePath, as_path
+
+if TYPE_CHECKING:
+    import polars as pl
+    from matplotlib.figure import Figure
+
+    from rmab_farm.farm import Farm
+    from rmab_farm.relaxation import LimitSolution
+    from rmab_farm.simulate import Replay
+    from rmab_farm.studies import Comparison, Scaling
+
+SUFFIXES = (".png", ".pdf", ".svg")
+
+
+def check_path(path: FilePath) -> None:
+    """Refuse a plot that could not be written, before the work that it would show is done."""
+    target = as_path(path)
+    if target.suffix.lower() not in SUFFIXES:
+        raise InputError(f"{path}: a plot's name must end in one of {', '.join(SUFFIXES)}")
+    try:
+        if target.is_dir():
+            raise InputError(f"{path}: this is a folder; name a file for the plot")
+        if not target.parent.is_dir():
+            raise InputError(f"{path}: there is no folder {target.parent}; create it first")
+    except OSError as error:
+        raise InputError(f"{path}: cannot be written: {error.strerror or error}") from None
+    import_extra("matplotlib", "plot")
+
+
+def save_analysis(
+    farm: Farm, solution: LimitSolution, indices_table: pl.DataFrame, path: FilePath
+) -> None:
+    """The optimal flows, beside the indices and the power curves."""
+    from rmab_farm.report import plots
+    from rmab_farm.report.plots.style import height_for
+
+    rows = height_for(max(len(farm.groups), len(farm.jobs)), least=3.5)
+    figure = _figure(path, 16, rows + 3.5)
+    left, right = figure.subfigures(1, 2, width_ratios=(5, 4), wspace=0.04)
+    # Each has its own margins: one has names on its left where the other has them on its right.
+    upper, lower = right.subfigures(2, 1, height_ratios=(rows, 3.5))
+    plots.flows(farm, solution, ax=left.add_subplot())
+    plots.indices(farm, indices_table, ax=upper.add_subplot())
+    plots.power_curves(farm, ax=lower.add_subplot())
+    _save(figure, path)
+
+
+def save_comparison(result: Comparison, path: FilePath) -> None:
+    """Each policy's efficiency, beside its price in response time and blocking."""
+    from rmab_farm.report import plots
+    from rmab_farm.report.plots.style import height_for
+
+    figure = _figure(path, 16, height_for(2 * len(result.runs)))
+    panels = figure.subplots(1, 3, gridspec_kw={"wspace": 0.06})
+    for ax, name in zip(panels, ("efficiency", "response_time", "blocking"), strict=True):
+        plots.comparison(result, name, ax=ax).label_outer()
+    _save(figure, path)
+
+
+def save_replay(result: Replay, path: FilePath) -> None:
+    """Arrivals, efficiency, response time and blocking, on one time axis."""
+    from rmab_farm.report import plots
+
+    figure = _figure(path, 9, 9)
+    names = ("arrivals", "efficiency", "response_time", "blocking")
+    for ax, name in zip(figure.subplots(len(names), sharex=True), names, strict=True):
+        plots.replay(result, name, ax=ax).label_outer()
+    figure.align_ylabels()
+    _save(figure, path)
+
+
+def save_scaling(result: Scaling, path: FilePath) -> None:
+    """The deviation against scale."""
+    from rmab_farm.report import plots
+
+    figure = _figure(path, 7, 4.5)
+    plots.scaling(result, ax=figure.add_subplot())
+    _save(figure, path)
+
+
+def _figure(path: FilePath, width: float, height: float) -> Figure:
+    from matplotlib.figure import Figure
+
+    check_path(path)
+    return Figure(figsize=(width, height), layout="constrained")
+
+
+def _save(figure: Figure, path: FilePath) -> None:
+    figure.savefig(image := io.BytesIO(), format=as_path(path).suffix[1:].lower(), dpi=130)
+    write_atomically(path, image.getvalue())
