@@ -19,9 +19,8 @@ import numpy as np
 
 from rmab_farm import curves
 from rmab_farm.farm import Farm, Floats, Ints
-from rmab_farm.relaxation.finite import NEGLIGIBLE
 from rmab_farm.relaxation.limit import LimitSolution
-from rmab_farm.relaxation.occupation import Occupation, lumping_error, sizes, times
+from rmab_farm.relaxation.occupation import NEGLIGIBLE, Occupation, lumping_error, sizes, times
 from rmab_farm.relaxation.pools import Pools
 from rmab_farm.relaxation.ratio import Rows
 from rmab_farm.relaxation.traffic import offered
@@ -39,7 +38,7 @@ def upper_bound(farm: Farm, limit: LimitSolution) -> float:
     """An efficiency that no policy beats unless it rejects a job while there is room."""
     large = len(farm.edges.job) > _LARGE
     lumped = large | (lumping_error(farm, limit.opt) < NEGLIGIBLE)
-    by_size = np.argsort(size := np.where(lumped, 0, sizes(farm)), kind="stable")
+    by_size = np.argsort(size := sizes(farm, lumped), kind="stable")
     lumped[by_size[np.cumsum(size[by_size]) > _MOST_VARIABLES]] = True
     model = Occupation(farm, lumped)
 
@@ -49,7 +48,7 @@ def upper_bound(farm: Farm, limit: LimitSolution) -> float:
     for groups in family:
         cuts.add(groups)
     rows = [cuts.rows(model), _blocked_means_full(model, costs, large)]
-    return model.best(cuts.least, rows, limit.opt, limit.max_throughput)
+    return model.best(cuts.least, rows, limit, fixed=np.zeros(2))
 
 
 def _family(farm: Farm, costs: Floats) -> list[tuple[int, ...]]:

@@ -21,11 +21,15 @@ from numpy.typing import ArrayLike, NDArray
 from rmab_farm import curves
 from rmab_farm.farm import Farm, Floats, Ints, ServerGroup
 from rmab_farm.relaxation.flows import idle_power
-from rmab_farm.relaxation.ratio import Ratio, Rows, best_ratio
+from rmab_farm.relaxation.limit import LimitSolution
+from rmab_farm.relaxation.ratio import Affine, Ratio, Rows, best_ratio
 from rmab_farm.relaxation.traffic import offered, with_room
 
 if TYPE_CHECKING:
     from scipy.sparse import csr_array
+
+# A group is lumped freely if its `lumping_error` is below this.
+NEGLIGIBLE = 1e-8
 
 
 class Occupation:
@@ -71,15 +75,20 @@ class Occupation:
             Rows(self.load[np.flatnonzero(lumped)], (offered(farm) * with_room(farm))[lumped]),
         ]
 
-    def best(self, least: Floats, cuts: list[Rows], trial: float, most: float) -> float:
+    def best(self, least: Floats, cuts: list[Rows], limit: LimitSolution, fixed: Floats) -> float:
         """The best efficiency if each type carries at least `least` and the `cuts` hold.
 
-        `trial` is a guess at it, and `most` is no less than the greatest throughput.
+        `fixed` is the throughput and power of any groups that the LP leaves out.
         """
-        at_most = [*self._at_most, Rows(-self.carried, -least), *cuts]
-        throughput, idle = self.load.sum(axis=0), idle_power(self.farm)
-        ratio = Ratio(throughput, self._power, idle, self._equal, at_most, least.sum(), most)
-        return best_ratio(ratio, trial)
+        ratio = Ratio(
+            throughput=Affine(self.load.sum(axis=0), fixed[0]),
+            power=Affine(self._power, fixed[1] + idle_power(self.farm)),
+            equal=self._equal,
+            at_most=[*self._at_most, Rows(-self.carried, -least), *cuts],
+            least=fixed[0] + least.sum(),
+            most=limit.max_throughput,
+        )
+        return best_ratio(ratio, limit.opt)
 
 
 def lumping_error(farm: Farm, opt: float) -> Floats:
@@ -97,9 +106,9 @@ def lumping_error(farm: Farm, opt: float) -> Floats:
     return np.asarray(short * max(1, opt * dearest))
 
 
-def sizes(farm: Farm) -> Ints:
-    """The number of z that each group has unless it is lumped."""
-    return np.bincount(farm.edges.group, minlength=len(farm.groups)) * farm.buffers
+def sizes(farm: Farm, lumped: NDArray[np.bool_]) -> Ints:
+    """The number of z that each group has."""
+    return np.bincount(farm.edges.group, minlength=len(lumped)) * np.where(lumped, 1, farm.buffers)
 
 
 def _corners(group: ServerGroup) -> NDArray[np.bool_]:

@@ -12,7 +12,7 @@ from rmab_farm.farm import Floats
 if TYPE_CHECKING:
     import cvxpy as cp
 
-Method = dict[str, str]
+Method = dict[str, str | float]
 
 # Past this many variables the interior point method beats the simplex.
 _INTERIOR_FROM = 3000
@@ -39,12 +39,14 @@ class Program:
         self.large = x.size > _INTERIOR_FROM
         solvers = ("ipm", "simplex") if self.large else ("simplex", "ipm")
         self.methods: list[Method] = [
-            {"solver": solver, "presolve": presolve}
+            {"solver": solver, "presolve": presolve, "primal_feasibility_tolerance": tolerance}
+            for tolerance in (1e-9, 1e-7)
             for solver in solvers
             for presolve in ("on", "off")
         ]
         if not vertex:
-            self.methods.insert(0 if self.large else 2, {"solver": "ipm", "run_crossover": "off"})
+            interior: Method = {"solver": "ipm", "run_crossover": "off"}
+            self.methods.insert(0 if self.large else 2, interior)
         self.status = "not solved"
 
     def maximize(self, weights: Floats, method: Method) -> Floats | None:

@@ -34,12 +34,21 @@ class Rows(NamedTuple):
     limit: Floats | float = 0.0
 
 
-class Ratio(NamedTuple):
-    """Maximise `throughput @ x / (idle + power @ x)`, with a numerator between the last two."""
+class Affine(NamedTuple):
+    """`slope @ x + constant`."""
 
-    throughput: Floats
-    power: Floats
-    idle: float
+    slope: Floats
+    constant: float
+
+    def at(self, x: Floats) -> float:
+        return float(self.slope @ x + self.constant)
+
+
+class Ratio(NamedTuple):
+    """Throughput over power, under rows that keep the throughput between `least` and `most`."""
+
+    throughput: Affine
+    power: Affine
     equal: list[Rows]
     at_most: list[Rows]
     least: float
@@ -56,23 +65,23 @@ def best_ratio(ratio: Ratio, trial: float) -> float:
     x = cp.Variable(a.shape[1], bounds=[0, 1])
     equal, at_most = a @ x == b, c @ x <= d
     program = Program(x, [equal, at_most], vertex=False)
-    unit = ratio.least / np.count_nonzero(ratio.throughput)
+    throughput, power = ratio.throughput, ratio.power
+    unit = ratio.least / np.count_nonzero(throughput.slope)
     error = np.inf
     for method in program.methods:
         for _ in range(_MOST_ITERATIONS):
-            weights = (ratio.throughput - trial * ratio.power) / unit
+            weights = (throughput.slope - trial * power.slope) / unit
             if (point := program.maximize(weights, method)) is None:
                 break
             u, v = equal.dual_value, np.maximum(at_most.dual_value, 0)
             ceiling = u @ b + v @ d + np.maximum(weights - u @ a - v @ c, 0).sum()
-            surplus = unit * ceiling - trial * ratio.idle
+            surplus = unit * ceiling + throughput.constant - trial * power.constant
             surplus /= ratio.least if surplus > 0 else ratio.most
             proved = trial / (1 - surplus) if surplus < 1 else np.inf
-            throughput = ratio.throughput @ point
-            reached = throughput / (ratio.idle + ratio.power @ point)
+            reached = throughput.at(point) / power.at(point)
             # What the point may have gained by breaking rows, at their multipliers.
             stolen = abs(u) @ abs(a @ point - b) + v @ np.maximum(c @ point - d, 0)
-            error = abs(proved / reached - 1) + unit * stolen / throughput
+            error = abs(proved / reached - 1) + unit * stolen / throughput.at(point)
             settled = abs(reached / trial - 1) < _GOAL
             if error < (_ACCURACY if settled or program.large else _GOAL):
                 return float(proved)
