@@ -1,4 +1,4 @@
-"""CPU time and peak memory of `exact` on farms of about 100,000 states and of every shape.
+"""CPU time and peak memory of `exact` on farms of every shape, from about 100,000 states up.
 
 Run `python validation/bench_exact.py`, or name the shapes to run.
 """
@@ -47,6 +47,7 @@ SHAPES = {
     "three groups, load 0.05": farm([(46, 1)] * 3, load=0.05),
     "three groups, load 100": farm([(46, 1)] * 3, load=100),
     "five groups, rates 1e6 apart": farm([(3, 2)] * 5, spread=1e6),
+    "at the limit, buffer 3": farm([(112, 3)]),
 }
 
 

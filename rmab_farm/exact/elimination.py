@@ -57,8 +57,7 @@ class Elimination:
             self._factors = _factorise(chain, self._fill)
             logs = _log_weights(self._fill, self._factors)[self._fill.position]
             if logs.max() < np.log(1000):
-                weights: Floats = np.exp(logs)
-                return weights / weights.sum()
+                return np.exp(logs) / float(np.exp(logs).sum())
             root = int(logs.argmax())
         raise SolverError("the exact chain has no state that is clearly likely; use `simulate`")
 

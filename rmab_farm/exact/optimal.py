@@ -82,7 +82,7 @@ class Values:
         self._rate = np.bincount(moves.upper, space.departures) / solver.unit
         self._power = (farm.servers @ idle + np.bincount(moves.upper, extra)) / solver.unit
         self.efficiency = 0.0
-        self.scale = np.ones(space.states)  # q + e·p, of which δ is a share
+        self.scale: Floats = np.ones(space.states)  # q + e·p, of which δ is a share
         # Slow servers make h far larger than the differences that matter, so keep spare digits.
         self.relative = np.zeros(space.states, np.longdouble)
 
@@ -100,7 +100,8 @@ class Values:
 
         def removed(residual: Floats) -> Floats:
             rise, values = correction(residual)
-            return (rise * power - drift(chain, values)) / self.scale
+            change: Floats = rise * power - drift(chain, values)
+            return change / self.scale
 
         operator = LinearOperator((chain.states,) * 2, removed, dtype=float)
         residual = self._residual()
@@ -123,8 +124,8 @@ class Values:
     def _residual(self) -> Floats:
         chain, source = self._solver.chain, self._solver.links.source
         steps = (self.relative[chain.neighbour] - self.relative[source]).astype(float)
-        change = np.bincount(source, chain.outward * steps)
-        return (self._rate - self.efficiency * self._power + change) / self.scale
+        reward: Floats = self._rate - self.efficiency * self._power
+        return (reward + np.bincount(source, chain.outward * steps)) / self.scale
 
 
 def _arrivals(space: Space, choices: list[Ints]) -> Floats:
