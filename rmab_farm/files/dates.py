@@ -9,8 +9,7 @@ import re
 
 import polars as pl
 
-from rmab_farm.files.options import DATE_ORDERS
-from rmab_farm.files.tables import SLICE, Table
+from rmab_farm.files.cells import AmbiguousError, Table
 
 _MONTHS = (
     *("january", "february", "march", "april", "may", "june", "july"),
@@ -48,26 +47,18 @@ def read_dates(table: Table, key: str) -> tuple[pl.Series, bool]:
         fits = column.dt.year().is_between(_FIRST_YEAR, _LAST_YEAR).fill_null(False)
         table.refuse_any(key, ~fits, f"is not a date from {_FIRST_YEAR} to {_LAST_YEAR}; fix it")
         return column.dt.epoch("ns"), bool(getattr(column.dtype, "time_zone", None))
-    for zone in ("", "Z"):  # much the commonest spelling, and ten times quicker this way
-        if column.head(1).str.contains(f"{_ISO}{zone}$").all() and (
-            (stamps := _iso(column, zone)) is not None
-        ):
-            return stamps, bool(zone)
-    parts = pl.concat(map(_parts, column.to_frame("cell").iter_slices(SLICE)))
+    for zone in ("", "Z"):  # much the commonest spellings, and several times quicker this way
+        if column.str.contains(f"{_ISO}{zone}$").all():
+            plain = column.str.replace("T", " ", literal=True).str.strip_suffix("Z")
+            stamps = plain.str.to_datetime("%F %T%.f", time_unit="ns", strict=False, cache=False)
+            if not stamps.has_nulls():
+                return stamps.dt.epoch("ns"), bool(zone)
+    parts = _parts(column.to_frame("cell"))
     table.refuse_any(key, parts["clock"].is_null(), f"is not a date-time; {_NOT_A_DATE}")
     zoned = parts["zoned"][0]
     problem = f"has {'no' if zoned else 'a'} time zone, unlike the first row; give all one, or none"
     table.refuse_any(key, parts["zoned"] != zoned, problem)
     return _days(table, key, parts["day"]) * (86_400 * _SECOND) + parts["clock"], zoned
-
-
-def _iso(column: pl.Series, zone: str) -> pl.Series | None:
-    cell = pl.col("cell")
-    plain = cell.str.replace("T", " ", literal=True).str.strip_suffix("Z")
-    stamp = plain.str.to_datetime("%Y-%m-%d %H:%M:%S%.f", time_unit="ns", strict=False, cache=False)
-    read = pl.when(cell.str.contains(f"{_ISO}{zone}$")).then(stamp.dt.epoch("ns"))
-    stamps = pl.concat(part.select(read) for part in column.to_frame("cell").iter_slices(SLICE))
-    return None if stamps.to_series().has_nulls() else stamps.to_series()
 
 
 def _parts(cells: pl.DataFrame) -> pl.DataFrame:
@@ -97,7 +88,8 @@ def _parts(cells: pl.DataFrame) -> pl.DataFrame:
 def _days(table: Table, key: str, texts: pl.Series) -> pl.Series:
     """Days since 1970, in the one order that fits the whole column."""
     distinct, told = texts.unique(maintain_order=True), table.options.date_order
-    readings: dict[str, list[int]] = {order: [] for order in ([told] if told else DATE_ORDERS)}
+    orders = [told] if told else table.evidence.date_orders
+    readings: dict[str, list[int]] = {order: [] for order in orders}
     for text in distinct:
         days = {order: _day(text, order, bool(told)) for order in readings}
         readings = {order: read for order, read in readings.items() if days[order] is not None}
@@ -106,11 +98,12 @@ def _days(table: Table, key: str, texts: pl.Series) -> pl.Series:
             table.refuse_any(key, texts == text, f"is not a date {how}; {_NOT_A_DATE}")
         for order, read in readings.items():
             read.append(days[order] or 0)
+    table.evidence.date_orders = list(readings)
     for text, *meanings in zip(distinct, *readings.values(), strict=True):
         if len(set(meanings)) > 1:
             options = " or ".join(f"--date-order {order}" for order in readings)
             problem = f"is ambiguous: the order of day, month and year is not clear; give {options}"
-            table.refuse_any(key, texts == text, problem)
+            table.refuse(key, (texts == text).arg_true()[0], problem, AmbiguousError)
     return texts.replace_strict(distinct, next(iter(readings.values())), return_dtype=pl.Int64)
 
 

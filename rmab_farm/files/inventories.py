@@ -12,12 +12,13 @@ import polars as pl
 from rmab_farm import limits
 from rmab_farm.errors import InputError, suggest
 from rmab_farm.farm import Farm, JobType, ServerGroup
+from rmab_farm.files.cells import Table, name_finder
 from rmab_farm.files.headers import Column, folded, near_miss, unit_of
 from rmab_farm.files.numerals import is_number, read_numbers
 from rmab_farm.files.options import TableOptions
 from rmab_farm.files.streams import at, warn_if_guessed
-from rmab_farm.files.tables import Source, Table, name_finder, read_table
-from rmab_farm.files.times import unit_named
+from rmab_farm.files.tables import Source, read_table
+from rmab_farm.files.units import unit_named
 
 _TOTAL = r"(?i)^((grand |sub-?)?total[es]?|sum(me|a)?|somme|gesamt|totaal|итого|合[計计])\W*$"
 _ADD = "a table of groups needs it"
@@ -80,7 +81,7 @@ def _check_cells(table: Table) -> None:
     table.refuse_any("name", ~names.is_first_distinct(), "is a duplicate; each must appear once")
     totals = names.str.contains(_TOTAL) & (len(names) > 1)
     table.refuse_any("name", totals, "looks like a row of totals; remove it, or rename it")
-    warn_if_guessed(table.place, names, table.guessed)
+    warn_if_guessed(table.place, names, table.evidence.guessed)
     for key in table.headings:
         if (overflow := f"{key} overflow") in table.headings:
             problem = (

@@ -9,7 +9,7 @@ from collections.abc import Mapping
 import polars as pl
 
 from rmab_farm.errors import InputError
-from rmab_farm.files.tables import SLICE, Table
+from rmab_farm.files.cells import AmbiguousError, Table
 
 _GAPS = " \u00a0\u2009\u202f'’_"
 _OTHER = {".": ",", ",": "."}
@@ -84,13 +84,9 @@ def _narrowest(column: pl.Series) -> pl.Series:
 def _parsed(text: pl.Series, mark: str) -> pl.Series:
     if mark == "." and (plain := _narrowest(text)).count() == text.count():
         return plain
-    cell = pl.first()
     dropped = [*_GAPS, _OTHER[mark]]
-    bare = cell.str.replace_many([*dropped, mark, "−"], [""] * len(dropped) + [".", "-"])
-    valid = pl.when(cell.str.contains(_PATTERNS[mark])).then(bare)
-    parts = (part.select(valid).to_series() for part in text.to_frame().iter_slices(SLICE))
-    frames = [_narrowest(part).to_frame() for part in parts]
-    return pl.concat(frames, how="vertical_relaxed").to_series()
+    bare = text.str.replace_many([*dropped, mark, "−"], [""] * len(dropped) + [".", "-"])
+    return _narrowest(bare.set(~text.str.contains(_PATTERNS[mark]).fill_null(False), None))
 
 
 def _decimal_mark(columns: Mapping[str, Table], texts: Mapping[str, pl.Series]) -> str:
@@ -100,29 +96,29 @@ def _decimal_mark(columns: Mapping[str, Table], texts: Mapping[str, pl.Series]) 
     table = next(iter(columns.values()))
     if table.options.decimal:
         return table.options.decimal
+    shown, unclear = table.evidence.marks, []
     # In a workbook, or in text with semicolons or tabs, 1.234 may be from a decimal-comma locale.
-    marks = "[.,]" if table.separator in (";", "\t") or table.sheet else r",|\.[0-9]{3}\."
-    if not any(text.str.contains(marks).any() for text in texts.values()):
-        return "."
-    shown: dict[str, tuple[str, int]] = {}
-    unclear = None
+    doubtful = "[.,]" if table.separator in (";", "\t") or table.sheet else ","
     for key, text in texts.items():
+        if not text.str.contains("," if "." in shown else "[.,]").any():
+            continue
         fits = {mark: text.str.contains(pattern) for mark, pattern in _PATTERNS.items()}
         for mark, other in _OTHER.items():
-            if (only := fits[mark] & ~fits[other]).any():
-                shown.setdefault(mark, (key, only.arg_true()[0]))
-        if unclear is None and (both := fits["."] & fits[","] & text.str.contains(marks)).any():
-            unclear = key, both.arg_true()[0]
-    if len(shown) == 2:
-        key, index = shown["."]
-        point = f"{texts[key][index]!r} in row {columns[key].cells['row'][index]}"
-        key, index = shown[","]
-        problem = f"takes the comma as the decimal mark, but {point} takes the point; keep to one"
-        columns[key].refuse(key, index, problem)
-    if not shown and unclear:
-        columns[unclear[0]].refuse(
-            *unclear,
+            if mark not in shown and (only := fits[mark] & ~fits[other]).any():
+                index = only.arg_true()[0]
+                if other in shown:
+                    problem = (
+                        f"takes the {_MARK_NAMES[mark]} as the decimal mark, but {shown[other]} "
+                        f"takes the {_MARK_NAMES[other]}; keep to one"
+                    )
+                    columns[key].refuse(key, index, problem)
+                shown[mark] = f"{text[index]!r} in row {columns[key].cells['row'][index]}"
+        if (both := fits["."] & fits[","] & text.str.contains(doubtful)).any():
+            unclear.append((key, both.arg_true()[0]))
+    if unclear and not shown:
+        problem = (
             "is ambiguous: its mark may set off decimals or thousands; "
-            "name the decimal mark with --decimal . or --decimal ,",
+            "name the decimal mark with --decimal . or --decimal ,"
         )
+        columns[unclear[0][0]].refuse(*unclear[0], problem, AmbiguousError)
     return next(iter(shown), ".")

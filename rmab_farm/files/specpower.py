@@ -12,11 +12,12 @@ import polars as pl
 from rmab_farm import limits
 from rmab_farm.errors import FarmWarning, InputError, positive, whole
 from rmab_farm.farm import ServerGroup
+from rmab_farm.files.cells import Table
 from rmab_farm.files.headers import Column
 from rmab_farm.files.numerals import read_numbers
 from rmab_farm.files.options import TableOptions
 from rmab_farm.files.streams import at, warn_if_guessed
-from rmab_farm.files.tables import Source, Table, read_table
+from rmab_farm.files.tables import Source, read_table
 
 __all__ = ["SpecResults", "read_specpower"]
 
@@ -144,7 +145,7 @@ def read_specpower(source: Source, *, table: TableOptions | None = None) -> Spec
             stacklevel=2,
         )
     labels = {key: read.texts(key) for key in _LABELS if key in read.headings}
-    warn_if_guessed(read.place, labels["system"].drop_nulls(), read.guessed)
+    warn_if_guessed(read.place, labels["system"].drop_nulls(), read.evidence.guessed)
     defaults = dict.fromkeys(_FIGURES, None) | {"nodes": 1}
     rows = read.cells.select(
         "row",

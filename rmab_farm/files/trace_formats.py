@@ -1,26 +1,28 @@
 """Which rows and columns of a trace file are its arrivals, in each format.
 
 A reader takes the column names that were asked for, by key ("time", "job", "size"): None for
-the default, and "" for no such column. It gives the arrivals, and counts the other rows by reason.
+the default, and "" for no such column. For each block of the file it gives the arrivals, and
+counts the other rows by reason.
 """
 
 import re
 import warnings
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from dataclasses import replace
 
 import polars as pl
 
 from rmab_farm.errors import FarmWarning
+from rmab_farm.files.cells import Table
 from rmab_farm.files.headers import Column, folded
 from rmab_farm.files.numerals import read_numbers
 from rmab_farm.files.options import TableOptions
 from rmab_farm.files.streams import as_path
-from rmab_farm.files.tables import Source, Table, read_headless, read_table
-from rmab_farm.files.times import SECONDS
+from rmab_farm.files.tables import Source, read_blocks, read_headless
+from rmab_farm.files.units import SECONDS
 
 Asked = Mapping[str, str | None]
-Arrivals = tuple[Table, dict[str, int]]
+Arrivals = Iterator[tuple[Table, dict[str, int]]]
 
 # Unless asked for, these headings give the job types only to a farm that has several.
 CLASS_HEADINGS = ("scheduling_class", "class", "type")
@@ -48,49 +50,43 @@ _SWF_FIELDS = (
 
 def _plain(source: Source, asked: Asked, options: TableOptions) -> Arrivals:
     columns = _columns(asked, _HEADINGS) | {"date": Column(["date", "day"])}
-    table = read_table(source, columns, options)
-    for key, likely in _LIKELY.items():
-        close = next((each for each in table.unused if re.search(likely, folded(each))), None)
-        if close and asked[key] is None and key not in table.headings:
-            warnings.warn(
-                f"{table.place}: column {close!r} is not used; "
-                f"give --{key}-column {close!r} to use it, or --{key}-column '' not to",
-                FarmWarning,
-                stacklevel=2,
-            )
-    return table, {}
+    for number, table in enumerate(read_blocks(source, columns, options)):
+        if number == 0:
+            _warn_of_unused(table, asked)
+        yield table, {}
 
 
 def _google(source: Source, asked: Asked, options: TableOptions) -> Arrivals:
     columns = _columns(asked, {"time": ["time"], "job": ["scheduling_class"]})
     columns["event"] = Column(["event_type"])
-    table = read_headless(as_path(source), _GOOGLE_FIELDS, columns, options, _google_as_csv)
-    time, event = read_numbers(dict.fromkeys(("time", "event"), table)).values()
-    table.refuse_any("time", time < 0, "is below zero; is this a part of job_events?")
-    rules = {
-        "not a submission": event != 0,
-        "submitted before the trace began": time == 0,
-        "submitted after the trace ended": time >= 2**63 - 1,
-    }
-    return _without(table, rules)
+    for table in read_headless(as_path(source), _GOOGLE_FIELDS, columns, options, _google_as_csv):
+        time, event = read_numbers(dict.fromkeys(("time", "event"), table)).values()
+        table.refuse_any("time", time < 0, "is below zero; is this a part of job_events?")
+        rules = {
+            "not a submission": event != 0,
+            "submitted before the trace began": time == 0,
+            "submitted after the trace ended": time >= 2**63 - 1,
+        }
+        yield _without(table, rules)
 
 
 def _swf(source: Source, asked: Asked, options: TableOptions) -> Arrivals:
     columns = _columns(asked, {"time": ["submit_time"], "size": ["run_time"]})
     columns |= {"status": Column(["status"]), "last": Column([_SWF_FIELDS[-1]])}
-    table = read_headless(as_path(source), _SWF_FIELDS, columns, options, _swf_as_csv)
-    problem = f"ends a short line; the format has {len(_SWF_FIELDS)} fields, with -1 for unknown"
-    table.refuse_any("last", table.cells["last"].is_null(), problem)
     keys = [key for key in ("time", "status", "size") if key in columns]
-    numbers = read_numbers(dict.fromkeys(keys, table))
-    rules = {
-        # A job that was swapped out has a line for each stretch, besides its own.
-        "part of a job that has its own line": numbers["status"].is_between(2, 4),
-        "submit time unknown": numbers["time"] < 0,
-    }
-    if "size" in numbers:
-        rules[f"{table.headings['size'].replace('_', ' ')} unknown or zero"] = numbers["size"] <= 0
-    return _without(table, rules)
+    short = f"ends a short line; the format has {len(_SWF_FIELDS)} fields, with -1 for unknown"
+    for table in read_headless(as_path(source), _SWF_FIELDS, columns, options, _swf_as_csv):
+        table.refuse_any("last", table.cells["last"].is_null(), short)
+        numbers = read_numbers(dict.fromkeys(keys, table))
+        rules = {
+            # A job that was swapped out has a line for each stretch, besides its own.
+            "part of a job that has its own line": numbers["status"].is_between(2, 4),
+            "submit time unknown": numbers["time"] < 0,
+        }
+        if "size" in numbers:
+            size = table.headings["size"].replace("_", " ")
+            rules[f"{size} unknown or zero"] = numbers["size"] <= 0
+        yield _without(table, rules)
 
 
 # Each format's reader, and its unit of time if it has one.
@@ -116,6 +112,18 @@ def _columns(asked: Asked, defaults: Mapping[str, list[str]]) -> dict[str, Colum
     return columns
 
 
+def _warn_of_unused(table: Table, asked: Asked) -> None:
+    for key, likely in _LIKELY.items():
+        close = next((each for each in table.unused if re.search(likely, folded(each))), None)
+        if close and asked[key] is None and key not in table.headings:
+            warnings.warn(
+                f"{table.place}: column {close!r} is not used; "
+                f"give --{key}-column {close!r} to use it, or --{key}-column '' not to",
+                FarmWarning,
+                stacklevel=2,
+            )
+
+
 def _google_as_csv(block: str) -> str:
     return block.replace(";", ",").replace("\t", ",")
 
@@ -124,7 +132,7 @@ def _swf_as_csv(block: str) -> str:
     return "\n".join(",".join(line.split()) for line in re.sub(";.*", "", block).split("\n"))
 
 
-def _without(table: Table, rules: Mapping[str, pl.Series]) -> Arrivals:
+def _without(table: Table, rules: Mapping[str, pl.Series]) -> tuple[Table, dict[str, int]]:
     """The rows that meet no rule. One that meets several counts under the first."""
     keep, skipped = pl.repeat(True, table.cells.height, eager=True), {}
     for reason, met in rules.items():

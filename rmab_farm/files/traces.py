@@ -17,12 +17,13 @@ from rmab_farm import limits
 from rmab_farm.errors import InputError, one_of, positive, suggest
 from rmab_farm.farm import Farm, Floats, Ints
 from rmab_farm.files import times
+from rmab_farm.files.cells import AmbiguousError, Table, name_finder
 from rmab_farm.files.headers import folded
 from rmab_farm.files.numerals import read_numbers
 from rmab_farm.files.options import TableOptions
-from rmab_farm.files.tables import Source, Table, name_finder
-from rmab_farm.files.times import parse_duration
+from rmab_farm.files.tables import Source
 from rmab_farm.files.trace_formats import CLASS_HEADINGS, FORMATS
+from rmab_farm.files.units import asked_unit, parse_duration
 
 __all__ = ["Trace", "TraceSource", "parse_duration", "read_trace"]
 
@@ -38,9 +39,9 @@ class _Jobs(NamedTuple):
 
 
 class _Part(NamedTuple):
-    """The arrivals of one file, in its own order."""
+    """The arrivals in one block of a file, in the file's order."""
 
-    place: str
+    where: str
     times: times.Times
     sizes: Floats | None
     codes: NDArray[np.int32] | None
@@ -132,27 +133,30 @@ def read_trace(
     sizes by their mean.
     """
     read, unit = FORMATS[one_of("--trace-format", format, FORMATS)]
-    unit = unit if time_unit is None else times.time_unit(time_unit)
+    unit = unit if time_unit is None else asked_unit(time_unit)
     asked = {"time": time_column, "job": job_column, "size": size_column}
     for key, name in asked.items():
         if not isinstance(name, str | None):
             raise InputError(f"{key}_column must be a column's name, not {reprlib.repr(name)}")
-    parts: list[_Part] = []
+    blocks: list[_Part | Table] = []
     places: dict[str, str] = {}
     skipped: Counter[str] = Counter()
-    for each in _sources(source):
-        arrivals, left_out = read(each, asked, table or TableOptions())
-        skipped.update(left_out)
-        if count := arrivals.cells.height:
-            limits.ROWS.check(count + sum(len(p.times.after) for p in parts), arrivals.place)
-            parts.append(_part(arrivals, unit, places))
-        place = arrivals.place
-        del arrivals  # its text is most of the memory
-    if not parts:
-        reasons = ", ".join(f"{reason}: {count}" for reason, count in skipped.items())
+    sources, place, count = _sources(source), "", 0
+    for each in sources:
+        for block, left_out in read(each, asked, table or TableOptions()):
+            place = place or block.place + f" and {len(sources) - 1} more" * (len(sources) > 1)
+            skipped.update(left_out)
+            limits.ROWS.check(count := count + block.cells.height, place)
+            try:
+                blocks += [_part(block, unit, places)] if block.cells.height else []
+            except AmbiguousError:
+                blocks.append(block)  # to be tried again, with the evidence of the whole file
+    if not blocks:
+        reasons = ", ".join(f"{reason}: {rows}" for reason, rows in skipped.items())
         raise InputError(f"{place}: no row is an arrival ({reasons}); check --trace-format")
-    place = _common_place(parts)
-    start, clock = _one_clock(parts)
+    parts = [_part(each, unit, places) if isinstance(each, Table) else each for each in blocks]
+    _refuse_unlike(parts)
+    start, clock = times.on_one_clock([part.times for part in parts], place)
     order = np.argsort(clock, kind="stable") if (clock[1:] < clock[:-1]).any() else slice(None)
     sizes = jobs = None
     if parts[0].sizes is not None:
@@ -176,8 +180,8 @@ def _sources(source: Any) -> list[Source]:
 
 def _part(table: Table, unit: str | None, places: dict[str, str]) -> _Part:
     """A table's arrivals. Job names that are new are added to `places`."""
-    table = times.with_whole_dates(table, unit)
-    keys = ["time"] * times.holds_numbers(table) + ["size"] * ("size" in table.headings)
+    codes = _job_codes(table, places) if "job" in table.headings else None
+    keys = ["time"] * times.holds_numbers(table, unit) + ["size"] * ("size" in table.headings)
     numbers = read_numbers(dict.fromkeys(keys, table))
     if "time" in numbers:
         clock = times.from_numbers(table, numbers.pop("time"), unit)
@@ -189,51 +193,35 @@ def _part(table: Table, unit: str | None, places: dict[str, str]) -> _Part:
         problem = f"is not a size from 0 to {limits.LARGEST}; fix it"
         table.refuse_any("size", ~column.is_between(0, limits.LARGEST), problem)
         sizes = column.to_numpy()
-    codes = _job_codes(table, places) if "job" in table.headings else None
-    return _Part(table.place, clock, sizes, codes, table.headings.get("job", ""))
+    return _Part(table.where(0), clock, sizes, codes, table.headings.get("job", ""))
 
 
 def _job_codes(table: Table, places: dict[str, str]) -> NDArray[np.int32]:
     names = table.texts("job")
     table.refuse_any("job", names.is_null(), "names no job type; fill it in")
-    column = f"{table.place}: column {table.headings['job']!r}"
-    for rows in table.slices():
-        firsts = names[rows].arg_unique().sort() + rows.start
-        remedy = "name the column of job types with --job-column, or give '' for none"
-        limits.JOB_TYPES.check(max(len(firsts), len(places)), column, remedy)
-        for index, name in zip(firsts, names.gather(firsts), strict=True):
-            if name not in places:
-                places[name] = table.where(index, "job")
-    known = pl.Enum(list(places))
-    return np.concatenate(
-        [names[rows].cast(known).to_physical().cast(pl.Int32) for rows in table.slices()]
+    firsts = names.arg_unique().sort()
+    fresh = [(name, k) for name, k in zip(names[firsts], firsts, strict=True) if name not in places]
+    limits.JOB_TYPES.check(
+        len(places) + len(fresh),
+        f"{table.place}: column {table.headings['job']!r}",
+        "name the column of job types with --job-column, or give '' for none",
     )
+    places.update((name, table.where(index, "job")) for name, index in fresh)
+    return names.cast(pl.Enum(list(places))).to_physical().to_numpy().astype(np.int32)
 
 
-def _common_place(parts: Sequence[_Part]) -> str:
-    """How messages name the files, which must all hold the same kind of trace."""
+def _refuse_unlike(parts: Sequence[_Part]) -> None:
     for part in parts[1:]:
         for one, other in zip(_contents(parts[0]), _contents(part), strict=True):
             if one != other:
                 raise InputError(
-                    f"{parts[0].place} has {one}, but {part.place} has {other}; "
-                    "the files of one trace must be alike"
+                    f"{part.where} has {other}, but {parts[0].where} has {one}; "
+                    "all of one trace must be alike"
                 )
-    return parts[0].place + f" and {len(parts) - 1} more" * (len(parts) > 1)
 
 
 def _contents(part: _Part) -> tuple[str, str, str]:
-    clock = "numbers as times"
+    clock = f"times {'with' if part.times.unit else 'without'} a unit"
     if isinstance(start := part.times.start, datetime.datetime):
         clock = f"date-times {'with' if start.tzinfo else 'without'} a time zone"
     return clock, "no " * (part.sizes is None) + "sizes", "no " * (part.codes is None) + "job types"
-
-
-def _one_clock(parts: Sequence[_Part]) -> tuple[float | datetime.datetime, Floats]:
-    """The earliest time in any file, and the seconds from it to each arrival."""
-    earliest = min((part.times for part in parts), key=lambda each: each.first * each.unit)
-    for _, first, after, unit in (part.times for part in parts):
-        after += float(first - earliest.first * earliest.unit / unit)
-        after *= unit.numerator
-        after /= unit.denominator
-    return earliest.start, np.concatenate([part.times.after for part in parts])
