@@ -4,6 +4,7 @@ A band is a run of occupancies of one group that the policy cannot tell apart; f
 a band of their own. PAS has two bands to a group, so most events move no server between bands.
 """
 
+from collections.abc import Sequence
 from itertools import groupby
 from typing import NamedTuple
 
@@ -52,7 +53,7 @@ def routing(farm: Farm, policy: Policy) -> Routing:
     opens_band = np.full(start[-1], policy.ties == "queue")
     opens_band[start[:-1]] = opens_band[start[1:] - 1] = True
     for _, k, rank in edges:
-        if isinstance(rank, tuple):
+        if isinstance(rank, Sequence):
             opens_band[start[k] + 1 : start[k + 1] - 1] |= np.diff(rank) != 0
     band = np.cumsum(opens_band) - 1
     open_bands = np.add.reduceat(opens_band, start[:-1]) - 1
@@ -62,7 +63,7 @@ def routing(farm: Farm, policy: Policy) -> Routing:
     for j, k, ranks in edges:
         hold = policy.holds.get(farm.jobs[j].name, {}).get(farm.groups[k].name)
         for n in np.flatnonzero(opens_band[start[k] : start[k + 1] - 1]).tolist():
-            rank = ranks[n] if isinstance(ranks, tuple) else ranks
+            rank = ranks[n] if isinstance(ranks, Sequence) else ranks
             tie = {"label": (k,), "queue": (n, k), "random": ()}[policy.ties]
             choice = Choice(k, int(band[start[k] + n]), 0)
             if hold and hold.rank > rank:  # listed twice: while not held back, and regardless

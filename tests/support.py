@@ -55,3 +55,25 @@ def small_farm(seed, *, groups=3, jobs=2, servers=2, buffer=3, curves=False):
         load = rng.uniform(0.2, 1.6) / jobs * sum(g.servers * g.rates[-1] for g in reach)
         types.append(rf.JobType(f"j{j}", load, [g.name for g in reach]))
     return rf.Farm(made, types)
+
+
+def random_policy(farm, seed, ties):
+    """Few distinct ranks, so that ties are common, by occupancy and with slots held back."""
+    rng = np.random.default_rng(seed)
+    buffers = {group.name: group.buffer for group in farm.groups}
+    ranks = {
+        job.name: {name: rng.integers(0, 3, buffers[name]) for name in job.groups}
+        for job in farm.jobs
+    }
+    holds = {
+        job.name: {name: rf.Hold(*rng.integers(1, 4, 2)) for name in job.groups[::2]}
+        for job in farm.jobs
+    }
+    return rf.Policy(ranks, ties, holds)
+
+
+def assert_near(estimate, expected, errors=5.0):
+    """Within this many standard errors. Five is passed by chance once in 1,400 at 9 degrees."""
+    error = estimate.half_width / 2.262
+    assert abs(estimate.mean - expected) <= errors * error, f"{estimate} is not {expected}"
+    assert error < 0.05 * max(abs(expected), 0.01), f"{estimate} is too wide to test anything"

@@ -6,6 +6,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from rmab_farm.curves import ROUNDING
 from rmab_farm.farm import Floats
 
 REPLICATIONS = 10
@@ -41,7 +42,7 @@ class Estimate:
         return max(self.high - self.mean, self.mean - self.low)
 
     def __repr__(self) -> str:
-        if not 0 < self.half_width < math.inf:
+        if not self.half_width > 2 * ROUNDING * abs(self.mean):
             return f"{self.mean:.6g}"
         magnitude = math.log10(max(abs(self.mean) / self.half_width, 1))
         return f"{self.mean:.{min(12, 2 + math.ceil(magnitude))}g} ± {self.half_width:.2g}"
@@ -53,6 +54,7 @@ def estimate(values: Floats) -> Estimate:
     if len(values) == 1 or math.isnan(mean):
         return Estimate(mean)
     half_width = STUDENT_T * float(values.std(ddof=1)) / math.sqrt(REPLICATIONS)
+    half_width = max(half_width, ROUNDING * abs(mean))  # a figure with no noise is still rounded
     return Estimate(mean, mean - half_width, mean + half_width)
 
 

@@ -102,7 +102,7 @@ class EventEngine(Engine):
         below = np.cumsum(counts[bins])
         counts[bins] = 0
         chosen = bins[np.searchsorted(below, np.array(percents) * below[-1] / 100)]
-        return (chosen << DROPPED_BITS).astype(np.int32).view(np.float32).astype(float)
+        return np.array((chosen << DROPPED_BITS).astype(np.int32).view(np.float32), dtype=float)
 
     def check_clock(self, now: float, size: float) -> None:
         """Refuse a time so late that a job of this size would be lost in its rounding."""

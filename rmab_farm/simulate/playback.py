@@ -147,8 +147,8 @@ def _play(
         sizes = script.work.sampler(branch(seed, 0))(script.jobs)
     draws = generator(seed, 1).random(len(times)) if routes.random else times
     # Arrays that differ in type or writability would each compile the kernel anew.
-    jobs = np.require(script.jobs, np.int64, "CW")
-    arrivals = Arrivals(times, jobs, np.require(sizes, float, "CW"), draws)
+    jobs = np.require(script.jobs, np.int64, ["C", "W"])
+    arrivals = Arrivals(times, jobs, np.require(sizes, float, ["C", "W"]), draws)
     engine = EventEngine(farm, routes, discipline)
     engine.check_clock(edges[-1], float(sizes.mean()))
 

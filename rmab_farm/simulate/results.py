@@ -22,8 +22,8 @@ class Figures:
     `blocking` is the share of arrivals lost, and `response_time` the mean stay of the others.
     Its percentiles are None on the Markov kernel, which does not follow single jobs.
 
-    - `jobs`: job, blocking, blocking_low, blocking_high.
-    - `groups`: group, utilization (the share of its servers that are busy) with its _low and
+    - `jobs`: name, blocking, blocking_low, blocking_high.
+    - `groups`: name, utilization (the share of its servers that are busy) with its _low and
       _high, throughput, power, mean_jobs.
     - `replications`: the totals of each, from which the figures come.
 
@@ -106,11 +106,11 @@ def summarise(
     return found | {
         "blocking": estimates.loss(sums["blocked"], sums["arrivals"]),
         "jobs": pl.DataFrame(
-            {"job": [job.name for job in farm.jobs], **_columns("blocking", list(by_job))}
+            {"name": [job.name for job in farm.jobs], **_columns("blocking", list(by_job))}
         ),
         "groups": pl.DataFrame(
             {
-                "group": [group.name for group in farm.groups],
+                "name": [group.name for group in farm.groups],
                 **_columns("utilization", list(by_group)),
                 **{name: _stack(tallies, of).sum(0) / time.sum() for name, of in means.items()},
             }

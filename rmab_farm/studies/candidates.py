@@ -127,4 +127,4 @@ def _slots(farm: Farm, forest: Forest, k: int, reserve: float) -> int:
     # Slots that add no rate can be kept without idling a server; those past `level` go unused.
     waiting = level - int(np.searchsorted(group.rates, group.rates[level]))
     kept = reserve * (guard + group.servers * waiting / 8)
-    return group.servers * (group.buffer - level) + round(kept)
+    return group.servers * (group.buffer - level) + round(float(kept))
