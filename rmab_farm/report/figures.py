@@ -45,9 +45,9 @@ def save_analysis(
 
     rows = height_for(max(len(farm.groups), len(farm.jobs)), least=3.5)
     figure = _figure(path, 16, rows + 3.5)
-    left, right = figure.subfigures(1, 2, width_ratios=(5, 4), wspace=0.04)
-    # Each has its own margins: one has names on its left where the other has them on its right.
-    upper, lower = right.subfigures(2, 1, height_ratios=(rows, 3.5))
+    grid = figure.add_gridspec(2, 2, width_ratios=(3, 2), height_ratios=(rows, 3.5))
+    # Subfigures keep their own margins, so long names in one do not squeeze another.
+    left, upper, lower = map(figure.add_subfigure, (grid[:, 0], grid[0, 1], grid[1, 1]))
     plots.flows(farm, solution, ax=left.add_subplot())
     plots.indices(farm, indices_table, ax=upper.add_subplot())
     plots.power_curves(farm, ax=lower.add_subplot())
@@ -89,9 +89,10 @@ def save_scaling(result: Scaling, path: FilePath) -> None:
 
 def _figure(path: FilePath, width: float, height: float) -> Figure:
     from matplotlib.figure import Figure
+    from matplotlib.layout_engine import ConstrainedLayoutEngine
 
     check_path(path)
-    return Figure(figsize=(width, height), layout="constrained")
+    return Figure(figsize=(width, height), layout=ConstrainedLayoutEngine(w_pad=0.12, h_pad=0.08))
 
 
 def _save(figure: Figure, path: FilePath) -> None:

@@ -1,8 +1,9 @@
 """Users' names on a plot: short, distinct, never read as mathematics, in a font that has them."""
 
-from collections import Counter
+from collections import Counter, defaultdict
 from collections.abc import Iterable, Sequence
 from functools import cache
+from os.path import commonprefix
 from typing import Any
 
 from matplotlib import font_manager, rcParams
@@ -11,21 +12,34 @@ LONGEST = 32
 
 
 def labels(names: Sequence[str], longest: int = LONGEST) -> list[str]:
-    """The names as they are drawn. Those that shortening makes alike get their position added."""
-    short = ["".join(map(_drawable, _shortened(name, longest))) for name in names]
+    """The names as they are drawn. Long ones lose their middle, unless they differ there."""
+    whole = ["".join(map(_drawable, " ".join(name.split()))) for name in names]
+    short = [_shortened(text, longest) for text in whole]
+    alike = defaultdict(list)
+    for i, text in enumerate(short):
+        alike[text].append(i)
+    for places in alike.values():
+        if len(places) > 1:
+            shared = commonprefix([whole[i] for i in places])  # noqa: RUF071
+            start = max(0, len(shared) - longest // 2)
+            for i in places:
+                rest = whole[i][start:]
+                short[i] = "…" * (start > 0) + rest[: longest - 2] + "…" * (len(rest) > longest - 2)
     uses = Counter(short)
-    return [f"{text} #{i}" if uses[text] > 1 else text for i, text in enumerate(short, 1)]
+    return [
+        f"{text} ({i} of {len(short)})" if uses[text] > 1 else text
+        for i, text in enumerate(short, 1)
+    ]
 
 
 def literal(texts: Iterable[str]) -> dict[str, Any]:
     """The text properties that draw these labels letter for letter."""
-    needed = filter(None, map(_family_with, sorted(set("".join(texts)) - {"\n"})))
+    needed = filter(None, map(_family_with, sorted(set("".join(texts)))))
     families = list(dict.fromkeys([*rcParams["font.family"], *needed]))
     return {"parse_math": False, "usetex": False, "fontfamily": families}
 
 
 def _shortened(name: str, longest: int) -> str:
-    name = " ".join(name.split())
     if len(name) <= longest:
         return name
     # Generated names differ at the end as often as at the start.

@@ -50,7 +50,7 @@ def comparison(result: Comparison, figure: str = "efficiency", *, ax: Axes | Non
     if len(paired):
         # Blocking is often zero, so its differences are not taken as shares of the baseline's.
         unit = 1.0 if figure == "blocking" else mean[0]
-        changes = [_change(*row, unit) for row in paired.select("mean", "high").iter_rows()]
+        changes = [_change(row["mean"], row["high"], unit) for row in paired.to_dicts()]
         right = ax.secondary_yaxis("right")
         right.spines["right"].set_visible(False)
         style.name_rows(ax, right.yaxis, rows, ["baseline", *changes])
@@ -76,7 +76,7 @@ def replay(result: Replay, figure: str = "efficiency", *, ax: Axes | None = None
     # Both ends of each window, so that one between two empty windows still shows.
     (line,) = ax.plot(np.repeat(edges, 2)[1:-1], np.repeat(values, 2), color=BLUE, linewidth=1.2)
     level = ax.axhline(whole, color=GREY, linewidth=1, linestyle="--")
-    overall = style.percent(whole) if figure == "blocking" else f"{whole:.4g}"
+    overall = style.percent(whole) if figure == "blocking" else style.number(whole)
     (policy,) = labels([result.policy])
     entries = [(line, "in each window" if figure == "arrivals" else f"{policy}, in each window")]
     if not np.isnan(whole):
@@ -95,5 +95,7 @@ def replay(result: Replay, figure: str = "efficiency", *, ax: Axes | None = None
 def _change(mean: float | None, high: float | None, unit: float) -> str:
     if mean is None or not unit > 0:
         return "unknown"
+    if mean == 0 and not high:
+        return "none seen"
     text = "+" * (mean > 0) + style.percent(mean / unit)
     return text if high is None else f"{text} ± {style.percent((high - mean) / unit, 2)}"

@@ -2,12 +2,10 @@
 
 import numpy as np
 import polars as pl
-from matplotlib.artist import Artist
 from matplotlib.axes import Axes
 from matplotlib.collections import LineCollection
 from matplotlib.ticker import MaxNLocator
 
-from rmab_farm import curves
 from rmab_farm.errors import InputError
 from rmab_farm.farm import Farm, Floats
 from rmab_farm.relaxation import whittle_indices
@@ -17,6 +15,7 @@ from rmab_farm.report.plots.style import BLUE, COLOURS, GREY, MARKERS, PALE, RED
 
 INDEX = "Whittle index (higher goes first)"
 NO_GAIN = "−∞: adds power only"
+EDGE = 0.015  # where −∞ is marked, as a share of the axis
 EXTREMES = 3  # of many power curves, this many at each end of PAS's order are named
 
 
@@ -31,11 +30,11 @@ def indices(farm: Farm, table: pl.DataFrame | None = None, *, ax: Axes | None = 
     if table["group"].to_list() != np.repeat(np.array(names, object), farm.buffers).tolist():
         raise InputError(f"the table is not the indices of farm {farm.name!r}; leave it out")
     steps = np.split(table["index"].to_numpy(), np.cumsum(farm.buffers)[:-1])
-    order = sorted(range(len(names)), key=lambda k: -steps[k][0])
     texts = labels(names)
-    ranked = {texts[k]: steps[k] for k in order}
     if len(names) <= len(COLOURS) and any(each[0] != each[-1] for each in steps):
-        return _index_lines(style.axes(ax), ranked)
+        # In the order of `power_curves`, so that a group has the same colour in both.
+        return _index_lines(style.axes(ax), {texts[k]: steps[k] for k in style.pas_order(farm)})
+    ranked = dict(sorted(zip(texts, steps, strict=True), key=lambda row: -row[1][0]))
     return _index_rows(style.axes(ax, height=style.height_for(len(names))), ranked)
 
 
@@ -45,10 +44,10 @@ def power_curves(farm: Farm, *, ax: Axes | None = None) -> Axes:
     Of many groups, only the first and last few in that order are coloured and named.
     """
     ax = style.axes(ax)
-    order = np.argsort([curves.full_load_cost(group) for group in farm.groups], kind="stable")
+    order = style.pas_order(farm)
     texts = labels([group.name for group in farm.groups])
     others = order[EXTREMES:-EXTREMES] if len(order) > len(COLOURS) else order[:0]
-    entries: list[tuple[Artist, str]] = []
+    entries: list[style.Entry] = []
     for k, colour, marker in zip(order[~np.isin(order, others)], COLOURS, MARKERS, strict=False):
         group = farm.groups[k]
         (line,) = ax.plot(group.rates, group.powers, color=colour, marker=marker, markersize=4)
@@ -67,7 +66,7 @@ def power_curves(farm: Farm, *, ax: Axes | None = None) -> Axes:
 
 
 def _index_lines(ax: Axes, ranked: dict[str, Floats]) -> Axes:
-    entries: list[tuple[Artist, str]] = []
+    entries: list[style.Entry] = []
     for (text, steps), colour, marker in zip(ranked.items(), COLOURS, MARKERS, strict=False):
         every = max(1, len(steps) // 20)
         (line,) = ax.plot(
@@ -75,8 +74,8 @@ def _index_lines(ax: Axes, ranked: dict[str, Floats]) -> Axes:
         )
         entries.append((line, text))
         if len(endless := np.flatnonzero(np.isneginf(steps))):
-            edge = {"transform": ax.get_xaxis_transform(), "clip_on": False}
-            ax.plot(endless, np.zeros(len(endless)), "x", color=colour, **edge)
+            edge = np.full(len(endless), EDGE)
+            ax.plot(endless, edge, "x", color=colour, transform=ax.get_xaxis_transform())
     if any(np.isneginf(steps[-1]) for steps in ranked.values()):
         entries.append((ax.plot([], [], "x", color=GREY)[0], NO_GAIN))
     style.legend(ax, entries, loc="upper left", bbox_to_anchor=(1, 1))
@@ -95,20 +94,21 @@ def _index_rows(ax: Axes, ranked: dict[str, Floats]) -> Axes:
     size = float(np.clip(0.6 * style.points_high(ax) / len(rows), 1.5, 7))
     ax.axvline(0, color=GREY, linewidth=0.8)
     (dots,) = ax.plot(first, rows, "o", color=BLUE, markersize=size, zorder=3)
-    entries: list[tuple[Artist, str]] = [(dots, "empty server")]
+    entries: list[style.Entry] = [(dots, "empty server")]
     if (falls := last < first).any():
         ax.hlines(rows[falls], last[falls], first[falls], color=PALE, linewidth=size / 3)
         (ends,) = ax.plot(last[falls], rows[falls], "s", color=RED, markersize=0.8 * size)
         entries.append((ends, "last slot that adds rate"))
     if len(endless):
-        edge = {"transform": ax.get_yaxis_transform(), "clip_on": False}
-        (marks,) = ax.plot(np.zeros(len(endless)), endless, "x", color=RED, ms=size, **edge)
+        edge, frame = np.full(len(endless), EDGE), ax.get_yaxis_transform()
+        (marks,) = ax.plot(edge, endless, "x", color=RED, markersize=size, transform=frame)
         entries.append((marks, NO_GAIN))
     if len(entries) > 1:
         style.legend(
             ax, entries, loc="lower center", bbox_to_anchor=(0.5, 1), ncols=2, markerscale=6 / size
         )
     ax.set(xlabel=INDEX, ylabel="group" + style.name_rows(ax, ax.yaxis, rows, list(ranked)))
-    ax.set_ylim(len(rows) - 0.5, -0.5)
+    margin = max(0.5, len(rows) / 100)
+    ax.set_ylim(len(rows) - 1 + margin, -margin)
     ax.grid(alpha=0.3)
     return ax

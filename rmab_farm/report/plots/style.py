@@ -8,9 +8,12 @@ import numpy as np
 from matplotlib.artist import Artist
 from matplotlib.axes import Axes
 from matplotlib.axis import Axis
+from matplotlib.container import Container
 from matplotlib.ticker import FuncFormatter
 from numpy.typing import ArrayLike
 
+from rmab_farm import curves
+from rmab_farm.farm import Farm, Ints
 from rmab_farm.report.plots.lettering import literal
 
 # Okabe and Ito's colours, which colour-blind readers can tell apart, less the faint yellow.
@@ -19,6 +22,8 @@ BLUE, RED, GREEN = COLOURS[:3]
 GREY, PALE = "#666666", "#CCCCCC"
 MARKERS = "os^Dv<>"
 SMALLEST_TYPE = 7.0  # points
+
+Entry = tuple[Artist | Container, str]  # of a legend
 
 
 def axes(ax: Axes | None, width: float = 7.0, height: float = 4.5) -> Axes:
@@ -30,6 +35,12 @@ def axes(ax: Axes | None, width: float = 7.0, height: float = 4.5) -> Axes:
     ax.spines[["top", "right"]].set_visible(False)
     ax.set_axisbelow(True)
     return ax
+
+
+def pas_order(farm: Farm) -> Ints:
+    """The groups' positions, from the one that PAS fills first."""
+    costs = np.array([curves.full_load_cost(group) for group in farm.groups])
+    return np.argsort(curves.dense_ranks(costs), kind="stable")
 
 
 def height_for(rows: int, least: float = 3.0) -> float:
@@ -53,12 +64,17 @@ def name_rows(ax: Axes, axis: Axis, places: ArrayLike, texts: Sequence[str]) -> 
     return "" if step == 1 else f" (1 in {step} of {len(texts):,} named)"
 
 
-def legend(ax: Axes, entries: Sequence[tuple[Artist, str]], **options: Any) -> None:
+def legend(ax: Axes, entries: Sequence[Entry], **options: Any) -> None:
     """A legend that keeps every name, even one that starts with an underscore."""
     handles, texts = zip(*entries, strict=True)
     box = ax.legend(handles, [" "] * len(texts), fontsize="small", edgecolor="none", **options)
     for drawn, text in zip(box.get_texts(), texts, strict=True):
         drawn.set(text=text, **literal([text]))
+
+
+def number(value: float) -> str:
+    """Four significant digits, without an exponent at everyday sizes."""
+    return f"{float(f'{value:.4g}'):,.9g}"
 
 
 def percent(share: float, digits: int = 3) -> str:
@@ -67,4 +83,4 @@ def percent(share: float, digits: int = 3) -> str:
 
 
 def in_percent(axis: Axis) -> None:
-    axis.set_major_formatter(FuncFormatter(lambda share, _: percent(round(share, 14), 6)))
+    axis.set_major_formatter(FuncFormatter(lambda share, _: percent(round(share, 14) + 0.0, 6)))

@@ -8,7 +8,6 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 import polars as pl
-from matplotlib.artist import Artist
 from matplotlib.axes import Axes
 from matplotlib.ticker import LogLocator, NullFormatter, StrMethodFormatter
 
@@ -36,7 +35,7 @@ def scaling(result: Scaling, *, ax: Axes | None = None) -> Axes:
     scale, mean, low, high = result.scales.select(columns).to_numpy().astype(float).T
     errors = np.abs([mean - low, high - mean])
     points = ax.errorbar(scale, mean, errors, fmt="o", color=BLUE, capsize=3, markersize=5)
-    entries: list[tuple[Artist, str]] = [(points, "simulated, with 95% interval")]  # type: ignore[list-item]
+    entries: list[style.Entry] = [(points, "simulated, with 95% interval")]
     smallest = result.smallest_scale
     if result.law is None:
         entries.append((ax.plot([], [], " ")[0], "the data do not single out a law"))
@@ -83,16 +82,16 @@ def distribution(
     """
     parts = _parts(frame, value, [by] if isinstance(by, str) else list(by))
     ax = style.axes(ax, 7.0 if len(parts) <= 4 else 9.0)
-    entries: list[tuple[Artist, str]] = []
+    entries: list[style.Entry] = []
     for i, (text, column) in enumerate(parts):
         values = column.filter(column.is_finite()).sort().to_numpy()
         count, failed = len(values), len(column) - len(values)
         x = np.append(values[:1], values)
         share = np.arange(len(x)) / max(count, 1)
         margin = math.sqrt(math.log(2 / 0.05) / (2 * max(count, 1)))
-        band = np.clip([share - margin, share + margin], 0, 1)
+        low, high = np.clip([share - margin, share + margin], 0, 1)
         colour = COLOURS[i % len(COLOURS)]
-        ax.fill_between(x, *band, step="post", color=colour, alpha=0.15, linewidth=0)
+        ax.fill_between(x, low, high, step="post", color=colour, alpha=0.15, linewidth=0)
         (line,) = ax.step(x, share, where="post", color=colour, linestyle=DASHES[i % len(DASHES)])
         entries.append((line, f"{text} (n = {count:,}{f', {failed:,} failed' if failed else ''})"))
     beside = {"loc": "upper left", "bbox_to_anchor": (1, 1)}
