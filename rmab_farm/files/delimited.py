@@ -1,7 +1,7 @@
 """Delimited text, a block at a time, so that a large file is never in memory whole.
 
 The csv module defines what a file means. polars is many times faster but less forgiving, so it
-takes only the blocks that hold one plain record on each line. Rows are numbered by line.
+takes only the blocks with one plain record on each line. Rows count as in a spreadsheet.
 """
 
 import csv
@@ -31,21 +31,21 @@ def first_records(block: str, separator: str, count: int) -> list[tuple[int, lis
 
 
 def frames(
-    blocks: Iterator[str], separator: str, width: int, picks: dict[str, int], line: int = 0
+    blocks: Iterator[str], separator: str, width: int, picks: dict[str, int], row: int = 0
 ) -> Iterator[pl.DataFrame]:
     """For each block, `row` and the picked columns as text, without the empty rows.
 
-    Records have at most `width` cells, and `line` lines come before the first block.
+    Records have at most `width` cells, and `row` of them come before the first block.
     """
     for block in blocks:
-        lines = block.count("\n") + (not block.endswith("\n"))
-        limits.ROWS.check(line + lines, "too large")
-        if (frame := _by_polars(block, lines, separator, width)) is not None:
-            yield picked(frame, picks, line + 1)
+        count = block.count("\n") + (not block.endswith("\n"))
+        limits.ROWS.check(row + count, "too large")
+        if (frame := _by_polars(block, count, separator, width)) is not None:
+            yield picked(frame, picks, row + 1)
         else:
-            frame, lines = _by_csv(block, blocks, separator, width, picks, line)
+            frame, count = _by_csv(block, blocks, separator, width, picks, row)
             yield frame
-        line += lines
+        row += count
 
 
 def picked(frame: pl.DataFrame, picks: dict[str, int], first_row: int) -> pl.DataFrame:
@@ -65,8 +65,11 @@ def tidied(frame: pl.DataFrame) -> pl.DataFrame:
 
 
 def _by_polars(block: str, lines: int, separator: str, width: int) -> pl.DataFrame | None:
-    spaced_quote = '"' in block and (f'{separator} "' in block or '  "' in block or '\n "' in block)
-    if spaced_quote or block.startswith(' "') or lines * width > 4 * len(block) + 10**7:
+    cell = f'(?:"(?:[^"\n]|"")*"|[^"\n{separator}]*)'
+    well_quoted = f"^{cell}(?:[{separator}\n]{cell})*$"
+    if '"' in block and not pl.Series([block]).str.contains(well_quoted).all():
+        return None
+    if lines * width > 4 * len(block) + 10**7:  # short lines would be padded out in memory
         return None
     # The spare column allows a separator at the end of a line.
     header = separator.join(map(str, range(width + 1)))
@@ -75,40 +78,40 @@ def _by_polars(block: str, lines: int, separator: str, width: int) -> pl.DataFra
     except pl.exceptions.PolarsError:
         return None
     plain = frame.height == lines and frame[str(width)].null_count() == lines
-    return frame.drop(str(width)) if plain and block.count('"') % 2 == 0 else None
+    return frame.drop(str(width)) if plain else None
 
 
 def _by_csv(
-    block: str, more: Iterable[str], separator: str, width: int, picks: dict[str, int], line: int
+    block: str, more: Iterable[str], separator: str, width: int, picks: dict[str, int], before: int
 ) -> tuple[pl.DataFrame, int]:
-    """The records of a block and the lines they took. An open quote runs on into `more`."""
-    fed, done, rows = 0, 0, []
+    """The records of a block, and their count with the empty ones. An open quote runs on."""
+    fed, row, rows = 0, before + 1, []
 
     def lines() -> Iterator[str]:
         nonlocal fed
         for text in chain([block], more):
             fed += len(batch := io.StringIO(text).readlines())
             yield from batch
-        raise InputError(f"row {line + done + 1}: a quotation mark is never closed; close it")
+        raise InputError(f"row {row}: a quotation mark is never closed; close it")
 
     reader = csv.reader(lines(), delimiter=separator, skipinitialspace=True)
     try:
         for record in reader:
-            if reader.line_num > done + 1:
-                _refuse_swallowed_rows(record, separator, width, line + done + 1)
+            _refuse_swallowed_rows(record, separator, width, row)
             if any(cells := [cell.strip(_SPACE) for cell in record]):
-                rows.append(_row(cells, width, picks, line + done + 1))
-            if (done := reader.line_num) == fed:
+                rows.append(_row(cells, width, picks, row))
+            if reader.line_num == fed:
                 break
+            row += 1
     except csv.Error as error:
-        raise InputError(f"row {line + done + 1}: {error}; is a quotation mark open?") from None
+        raise InputError(f"row {row}: {error}; is a quotation mark open?") from None
     schema = {"row": pl.UInt32} | dict.fromkeys(picks, pl.String)
-    return pl.DataFrame(rows, schema, orient="row"), done
+    return pl.DataFrame(rows, schema, orient="row"), row - before
 
 
 def _refuse_swallowed_rows(record: Sequence[str], separator: str, width: int, row: int) -> None:
     """A cell may hold line breaks, but two stray quotation marks would hide the rows between."""
-    for text in (text for cell in record for text in cell.split("\n")[1:]):
+    for text in (text for cell in record if "\n" in cell for text in cell.split("\n")[1:]):
         if text.count(separator) >= width - 1 and re.search(rf"(^|[{separator}])\d", text):
             raise InputError(
                 f"row {row}: a quotation mark opens a cell that takes in the row {text[:40]!r}; "

@@ -154,7 +154,7 @@ def _items(cell: str | None) -> list[str]:
     inner = _unbracketed(cell)
     parting = next((p for p in (r"[;|]", r",\s", r"\s", ",") if re.search(p, inner)), ";")
     items = [item.strip() for item in re.split(rf"(?:{parting})\s*", inner.rstrip(";|,"))]
-    return items if any(map(is_number, items)) else [cell]
+    return items if all(map(is_number, items)) else [cell]
 
 
 def _refuse_run_together(table: Table, key: str, values: list[Any], buffers: list[Any]) -> None:

@@ -129,19 +129,21 @@ def _from_delimited(
     table: Table, first: str, texts: Iterator[str], columns: Columns
 ) -> tuple[Table, Header, Iterator[pl.DataFrame]]:
     candidates = [
-        (Header(cells, columns), line, separator)
+        (Header(cells, columns), row, line, separator)
         for separator in delimited.SEPARATORS
-        for line, cells in delimited.first_records(first, separator, TITLE_ROWS)
+        for row, (line, cells) in enumerate(
+            delimited.first_records(first, separator, TITLE_ROWS), 1
+        )
         if any(map(str.strip, cells))
     ]
-    nothing = (Header([], columns), 0, ",")
-    header, line, separator = max(candidates, key=lambda each: each[0].merit(), default=nothing)
+    nothing = (Header([], columns), 0, 0, ",")
+    header, row, line, separator = max(candidates, key=lambda c: c[0].merit(), default=nothing)
     if len(header.cells) > 1:
         table = replace(table, separator=separator)
     else:
         separator = ";"  # with one column, a comma is part of the cell
     body = filter(None, chain(first.split("\n", line)[line:], texts))
-    return table, header, delimited.frames(body, separator, len(header.cells), header.picks(), line)
+    return table, header, delimited.frames(body, separator, len(header.cells), header.picks(), row)
 
 
 def _from_json_lines(
