@@ -37,6 +37,10 @@ TRACKED_SERVERS = Limit("servers to follow one by one", 10_000_000)
 TRACKED_SLOTS = Limit("buffer slots to follow one by one", 200_000_000)
 WINDOWS = Limit("windows", 100_000)
 
+# Studies
+RANDOM_GROUPS = Limit("groups in a random farm", 90)
+CELLS = Limit("cells in a sweep", 1_000_000)
+
 # The exact chain
 STATES = Limit("states in the exact chain", 250_000)
 DECISIONS = Limit("pairs of a state and a job type", 10_000_000)

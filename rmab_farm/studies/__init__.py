@@ -1,6 +1,20 @@
 """Questions that take both the relaxation and the simulator."""
 
 from rmab_farm.studies.comparison import Comparison, compare
+from rmab_farm.studies.executors import cluster
+from rmab_farm.studies.growth import Scaling, scaling
 from rmab_farm.studies.planning import Plan, plan
+from rmab_farm.studies.random_farms import random_farm
+from rmab_farm.studies.sweeps import sweep
 
-__all__ = ["Comparison", "Plan", "compare", "plan"]
+__all__ = [
+    "Comparison",
+    "Plan",
+    "Scaling",
+    "cluster",
+    "compare",
+    "plan",
+    "random_farm",
+    "scaling",
+    "sweep",
+]

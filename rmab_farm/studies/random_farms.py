@@ -1,0 +1,46 @@
+"""The random farms of Fu and Moran (2020), section VII."""
+
+import numpy as np
+
+from rmab_farm import limits
+from rmab_farm.errors import positive, whole
+from rmab_farm.farm import Farm, JobType, ServerGroup
+from rmab_farm.simulate.replications import Seed, seed_of
+
+
+def random_farm(
+    *,
+    job_types: int = 1,
+    groups: int = 5,
+    load: float = 0.6,
+    buffer: int | None = None,
+    rng: Seed = None,
+) -> Farm:
+    """A farm with one server in each group, named "random-SEED" after the seed that repeats it.
+
+    Service rates are uniform on [1, 10]. The first group does one job per unit of energy while
+    busy, and each later one a uniform share on [0.5, 1] of the one before. Group k idles at k/10
+    of its busy power, or at k/(groups + 1) if there are more than nine groups.
+
+    A single job type may use every group. Each of several may use a random set of them, of
+    uniform size. A type arrives at `load` (ρ) times the capacity open to it. `buffer` is by
+    default 2 for one type and 1 for several, and does not change what is drawn.
+    """
+    job_types, groups = whole("job_types", job_types), whole("groups", groups)
+    limits.JOB_TYPES.check(job_types, "random_farm")
+    limits.RANDOM_GROUPS.check(groups, "random_farm", "busy power can double with each group")
+    load, seed = positive("load", load), seed_of(rng)
+    if buffer is None:
+        buffer = 2 if job_types == 1 else 1
+
+    draw = np.random.default_rng(seed)
+    rates = draw.uniform(1, 10, groups)
+    busy = rates / np.cumprod(np.append(1, draw.uniform(0.5, 1, groups - 1)))
+    idle = busy * np.arange(1, groups + 1) / max(10, groups + 1)
+    made = [ServerGroup(f"g{k + 1}", 1, rates[k], busy[k], idle[k], buffer) for k in range(groups)]
+    jobs = []
+    for j in range(job_types):
+        size = groups if job_types == 1 else draw.integers(1, groups + 1)
+        reach = np.sort(draw.choice(groups, size, replace=False))
+        jobs.append(JobType(f"j{j + 1}", load * rates[reach].sum(), [made[k].name for k in reach]))
+    return Farm(made, jobs, f"random-{seed}")
