@@ -17,8 +17,8 @@ class ExactResult:
     """Long-run figures, from a chain of `states` states.
 
     `blocking` is the share of all arrivals that is lost, and `response_time` the mean time that
-    the others stay. `jobs` has the columns job, blocking and throughput. `groups` has group,
-    utilisation (the share of its servers that are busy), throughput, power and mean_jobs.
+    the others stay. `jobs` has the columns name, blocking and throughput. `groups` has name,
+    utilization (the share of its servers that are busy), throughput, power and mean_jobs.
     Small probabilities have as many correct digits as large ones; below 1e-140 they read 0.
     """
 
@@ -77,7 +77,7 @@ def _by_job(space: Space, probability: Floats) -> pl.DataFrame:
         blocked[job], accepted[job] = probability[~room].sum(), probability[room].sum()
     return pl.DataFrame(
         {
-            "job": [job.name for job in farm.jobs],
+            "name": [job.name for job in farm.jobs],
             "blocking": resolved(blocked / (blocked + accepted)),
             "throughput": farm.arrival_rates * resolved(accepted / (blocked + accepted)),
         }
@@ -96,8 +96,8 @@ def _by_group(space: Space, probability: Floats) -> pl.DataFrame:
 
     return pl.DataFrame(
         {
-            "group": [group.name for group in farm.groups],
-            "utilisation": np.minimum(total(1.0) / farm.servers, 1),
+            "name": [group.name for group in farm.groups],
+            "utilization": np.minimum(total(1.0) / farm.servers, 1),
             "throughput": total(levels.rate),
             "power": farm.servers * idle_power + total(levels.power - idle_power[levels.group]),
             "mean_jobs": total(levels.occupancy.astype(float)),

@@ -128,7 +128,7 @@ def test_every_figure_of_a_random_policy(seed, ties):
         (result.response_time, held.sum() / throughput.sum()),
         (result.jobs["blocking"], blocking),
         (result.jobs["throughput"], farm.arrival_rates * (1 - np.array(blocking))),
-        (result.groups["utilisation"], chance @ (servers.held > 0) @ member / farm.servers),
+        (result.groups["utilization"], chance @ (servers.held > 0) @ member / farm.servers),
         (result.groups["throughput"], throughput),
         (result.groups["power"], power),
         (result.groups["mean_jobs"], held),
