@@ -52,8 +52,8 @@ class Cell:
     threads: int = 1
 
 
-def measure(cell: Cell) -> Row:
-    """The cell's `COLUMNS`, as plain values."""
+def run_cell(cell: Cell) -> simulate.Run:
+    """Simulate the cell, without the warnings of a run that falls short."""
     # A run's warnings name this module as their source, and `converged` tells the same. Unlike
     # catch_warnings, a filter that stays is safe on threads.
     warnings.filterwarnings("ignore", category=FarmWarning, module=__name__)
@@ -61,7 +61,7 @@ def measure(cell: Cell) -> Row:
     if policy == "planned":
         arrivals = min(PLAN_ARRIVALS, cell.arrivals or PLAN_ARRIVALS)
         policy = plan(farm, arrivals=arrivals, rng=0, workers=cell.threads).policy
-    run = simulate.run(
+    return simulate.run(
         farm,
         policy,
         arrivals=cell.arrivals,
@@ -71,7 +71,12 @@ def measure(cell: Cell) -> Row:
         rng=cell.seed,
         workers=cell.threads,
     )
-    (opt, opt_max_throughput), traffic = _optima(cell.farm), heavy_traffic(farm)
+
+
+def measure(cell: Cell) -> Row:
+    """The cell's `COLUMNS`, as plain values."""
+    run, traffic = run_cell(cell), heavy_traffic(cell.farm.scaled(cell.scale))
+    opt, opt_max_throughput = _optima(cell.farm)
     row: Row = {
         "heavy_traffic": traffic.holds,
         "heavy_traffic_limit": traffic.holds_in_limit,

@@ -17,19 +17,14 @@ from rmab_farm.relaxation import solve_limit
 from rmab_farm.routing import check_size
 from rmab_farm.simulate.replications import Seed, seed_of, worker_count
 from rmab_farm.studies import targets
-from rmab_farm.studies.cells import COLUMNS, ENDS, Cell, Row, portable, scale_list, scale_type
+from rmab_farm.studies.cells import Cell, portable, scale_list, scale_type
 from rmab_farm.studies.executors import check_executor
-from rmab_farm.studies.laws import GOOD_FIT, LAWS, Fit, Theory, fit_laws, theory
+from rmab_farm.studies.laws import GOOD_FIT, LAWS, Fit, Point, Theory, fit_laws, theory
 from rmab_farm.studies.survey import Survey
 
 LADDER = (1, 2, *(5 * 2**step for step in range(12)))
 LARGE = 80  # below this scale, a law that fits may be a passing phase
-SEARCH_STEPS = 4
-SHOWN = (
-    *(name + end for name in ("deviation", "efficiency") for end in ENDS),
-    "heavy_traffic",
-    "converged",
-)
+SEARCH_STEPS = 6
 
 
 @dataclass(frozen=True, eq=False)
@@ -40,7 +35,7 @@ class Scaling:
     `smallest_scale` on, the deviation stays within `target`. It is None if no scale will do or
     if that cannot be told; `verdict` says which, and whether a scale is measured or extrapolated.
 
-    - `scales`: scale, deviation and efficiency with their _low and _high, heavy_traffic, converged.
+    - `scales`: scale, deviation and efficiency with their _low and _high, converged.
     - `probes`: the same, at the scales that were added to those asked for.
     - `fits`: law, amplitude, rate, limit, start, misfit. From the scale `start` on, the deviation
       is about limit + amplitude·exp(−rate·h), or limit + amplitude/h^rate. `misfit` is a χ².
@@ -84,7 +79,7 @@ def scaling(
 
     A few scales seldom settle either question, so more are probed: 1, 2, 5, 10, 20, 40 and on
     until the law is clear, and then some around the target. Without `scales`, those are the
-    study. Each is run until its interval is within 2% of the deviation, for at most `arrivals`.
+    study. Each aims for an interval within 2% of the deviation, on at most `arrivals`.
 
     Runs take `workers` threads, by default one for each core, or one each on an `executor`.
     Neither changes the result.
@@ -98,14 +93,15 @@ def scaling(
     policy, seed, opt = portable(farm, policy), seed_of(rng), solve_limit(farm).opt
     threads = 1 if executor is not None and workers is None else worker_count(workers)
     template = Cell(farm, 1, policy, seed, None, threads=threads)
-    survey = Survey(template, whole("arrivals", arrivals, least=100), executor)
+    survey = Survey(template, opt, target, whole("arrivals", arrivals, least=100), executor)
     known = theory(farm, policy, opt)
     with progress.task("scaling", None):
         survey.add(asked)
         _climb(survey, known, target)
         _close_in(survey, target)
 
-    if unsettled := sorted(scale for scale, row in survey.rows.items() if not row["converged"]):
+    every = sorted(survey.measured.values())
+    if unsettled := [point.scale for point in every if not point.converged]:
         warnings.warn(
             f"the farm had not settled at scale {', '.join(map(str, unsettled))}, which the fits "
             "leave out; allow more arrivals",
@@ -116,7 +112,7 @@ def scaling(
     fits, law = fit_laws(points, known)
     fit = fits[law] if law else None
     answer = targets.answer(points, fit, known, target)
-    shown = asked or list(survey.rows)
+    shown = asked or list(survey.measured)
     return Scaling(
         law=law,
         smallest_scale=answer.scale,
@@ -125,8 +121,8 @@ def scaling(
         opt=opt,
         policy=policy if isinstance(policy, str) else policy.name,
         seed=seed,
-        scales=_table({scale: survey.rows[scale] for scale in shown}),
-        probes=_table({scale: row for scale, row in survey.rows.items() if scale not in shown}),
+        scales=_table([point for point in every if point.scale in shown], opt),
+        probes=_table([point for point in every if point.scale not in shown], opt),
         fits=pl.DataFrame(list(fits.values()), schema=Fit._fields, orient="row").fill_nan(None),
     )
 
@@ -148,31 +144,42 @@ def _climb(survey: Survey, known: Theory, target: float) -> None:
         if law and scale >= LARGE and (known.exact or law == "plateau"):
             fit, last = fits[law], points[-1]
             never = fit.limit > target and (known.exact or fit.limit > 0.98 * last.deviation)
-            if fit.misfit <= GOOD_FIT and (never or last.deviation + last.half_width <= target):
+            sure = fit.misfit <= GOOD_FIT or known.laws == ("exponential",)
+            if sure and (never or last.deviation + last.half_width <= target):
                 return
 
 
 def _close_in(survey: Survey, target: float) -> None:
-    """Measure around the scale at which the deviation crosses the target."""
+    """Measure at the scale where the deviation crosses the target, and just either side of it."""
     for _ in range(SEARCH_STEPS):
         miss, meet = targets.crossing(survey.points, target)
         if miss is None or meet is None or meet.half_width > target / 2:
             return
         guess = targets.between(miss, meet, target)
-        # Nearer than this to a measured scale, the noise would hide the difference.
-        step = max(1, round(guess * meet.half_width / target))
-        if meet.scale - guess < step:
-            guess -= step
-        elif guess - miss.scale < step:
-            guess += step
-        if not miss.scale < guess < meet.scale or guess in survey.rows:
+        least, most = targets.bracket(survey.points, target)
+        # Between scales nearer than this, the noise would hide the difference.
+        step = max(1, round(2 * guess * min(miss.half_width, meet.half_width) / target))
+        useful = [
+            scale
+            for scale in (guess + steps * step for steps in (0, -1, 1, -2, 2))
+            if least <= scale < most and all(abs(scale - old) > step / 2 for old in survey.measured)
+        ]
+        if not useful or not survey.affords(useful[0]):
             return
-        survey.add([guess])
+        survey.add(useful[:1])
 
 
-def _table(rows: dict[float, Row]) -> pl.DataFrame:
-    return pl.DataFrame(
-        [(scale, *(row[name] for name in SHOWN)) for scale, row in sorted(rows.items())],
-        schema={"scale": scale_type(rows), **{name: COLUMNS[name] for name in SHOWN}},
-        orient="row",
+def _table(points: list[Point], opt: float) -> pl.DataFrame:
+    schema = [("scale", scale_type(point.scale for point in points))]
+    schema += [("deviation", pl.Float64), ("half_width", pl.Float64), ("converged", pl.Boolean)]
+    deviation, half_width = pl.col("deviation"), pl.col("half_width")
+    return pl.DataFrame(points, schema=schema, orient="row").select(
+        "scale",
+        "deviation",
+        deviation_low=deviation - half_width,
+        deviation_high=deviation + half_width,
+        efficiency=opt * (1 - deviation),
+        efficiency_low=opt * (1 - deviation - half_width),
+        efficiency_high=opt * (1 - deviation + half_width),
+        converged="converged",
     )

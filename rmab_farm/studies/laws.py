@@ -35,7 +35,7 @@ class Point(NamedTuple):
     scale: float
     deviation: float
     half_width: float
-    converged: bool
+    converged: bool = True
 
     @property
     def clear_of_zero(self) -> bool:
@@ -113,10 +113,11 @@ def fit_laws(points: Sequence[Point], known: Theory) -> tuple[dict[str, Fit], st
     if len(known.laws) == 1:
         return fits, known.laws[0]
     best, other = sorted((fits["exponential"], fits["power"]), key=lambda fit: fit.misfit)
-    if best.misfit <= GOOD_FIT or "plateau" not in known.laws:
+    last = tail[-1]
+    vanishes = abs(last.deviation) + last.half_width < abs(tail[0].deviation) / 20
+    if best.misfit <= GOOD_FIT or vanishes or "plateau" not in known.laws:
         return fits, best.law if other.misfit > CLEAR_LEAD + 2 * best.misfit else None
     # With its third parameter a plateau fits any decay, so it must also be nearly reached.
-    last = tail[-1]
     level = last.clear_of_zero and 0.5 < fits["plateau"].limit / last.deviation < 2
     return fits, "plateau" if level and fits["plateau"].misfit <= GOOD_FIT else None
 

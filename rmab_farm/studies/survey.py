@@ -5,33 +5,37 @@ from collections.abc import Sequence
 from concurrent.futures import Executor
 from contextlib import closing
 from dataclasses import dataclass, field, replace
+from functools import partial
 
 from rmab_farm.errors import FarmError, LimitError
 from rmab_farm.routing import check_size
-from rmab_farm.studies.cells import Cell, Row, cell_seed, measure
+from rmab_farm.simulate.estimates import REPLICATIONS, figure
+from rmab_farm.studies.cells import Cell, cell_seed, run_cell
 from rmab_farm.studies.executors import describe, on_executor
-from rmab_farm.studies.laws import SPACING, ZERO, Point
+from rmab_farm.studies.laws import SPACING, Point
 
 PILOT = 1_000_000  # arrivals
-# An interval's half-width is to be this share of the deviation, and never more than WIDEST.
-SHARE, WIDEST = 0.02, 5e-4
+# An interval's half-width is to be this share of the deviation. The points of a plateau differ
+# by far less than their size, so it is also capped.
+SHARE, WIDEST = 0.02, 1e-3
 
 
 @dataclass
 class Survey:
-    """`rows` by scale. `template` is a cell at any scale, and `budget` is in arrivals."""
+    """The points `measured`, by scale. `template` is a cell at any scale; `budget` is arrivals."""
 
     template: Cell
+    opt: float
+    target: float
     budget: int
     executor: Executor | None
-    rows: dict[float, Row] = field(default_factory=dict)
-    _pilot_events: dict[float, int] = field(default_factory=dict)
+    measured: dict[float, Point] = field(default_factory=dict)
+    _warm_ups: dict[float, int] = field(default_factory=dict)
 
     @property
     def points(self) -> list[Point]:
-        """The scales whose runs settled, in rising order."""
-        every = (_point(scale, row) for scale, row in sorted(self.rows.items()))
-        return [point for point in every if point.converged]
+        """Those whose runs settled, in rising order."""
+        return sorted(point for point in self.measured.values() if point.converged)
 
     def add(self, scales: Sequence[float]) -> None:
         """A pilot run at each scale, and a fresh, longer one where that is too wide."""
@@ -39,9 +43,8 @@ class Survey:
         self._measure(dict.fromkeys(scales, pilot))
         longer = {}
         for scale in scales:
-            self._pilot_events[scale] = self.rows[scale]["events"]
-            point = _point(scale, self.rows[scale])
-            wanted = min(WIDEST, SHARE * abs(point.deviation) + ZERO)
+            point = self.measured[scale]
+            wanted = min(WIDEST, SHARE * max(abs(point.deviation), self.target / 20))
             if point.half_width > wanted and pilot < self.budget:
                 arrivals = math.ceil(2 * pilot * (point.half_width / wanted) ** 2)
                 longer[scale] = min(self.budget, arrivals)
@@ -49,7 +52,7 @@ class Survey:
 
     def covers(self, scale: float) -> bool:
         """Whether a scale near this one has been measured."""
-        return any(scale / SPACING < other < scale * SPACING for other in self.rows)
+        return any(scale / SPACING < other < scale * SPACING for other in self.measured)
 
     def affords(self, scale: float) -> bool:
         """Whether the warm-up, which grows with the scale, would stay within the budget."""
@@ -57,27 +60,21 @@ class Survey:
             check_size(self.template.farm.scaled(scale))
         except LimitError:
             return False
-        below = max((other for other in self.rows if other < scale), default=None)
-        if below is None:
-            return True
-        # An arrival and its departure are two events.
-        warm_up = self._pilot_events[below] / 2 - min(PILOT, self.budget)
-        return warm_up * scale / below <= self.budget
+        below = max((other for other in self.measured if other < scale), default=None)
+        return below is None or self._warm_ups[below] * scale / below <= self.budget
 
     def _measure(self, arrivals: dict[float, int]) -> None:
+        seeded = partial(cell_seed, self.template.seed)
         cells = [
-            replace(
-                self.template,
-                scale=scale,
-                arrivals=count,
-                seed=cell_seed(self.template.seed, scale, count),
-            )
+            replace(self.template, scale=scale, arrivals=count, seed=seeded(scale, count))
             for scale, count in arrivals.items()
         ]
+        work = partial(deviation, self.opt)
         if self.executor is None:
-            self.rows |= {cell.scale: measure(cell) for cell in cells}
+            for cell in cells:
+                self._record(*work(cell))
             return
-        with closing(on_executor(measure, cells, self.executor)) as outcomes:
+        with closing(on_executor(work, cells, self.executor)) as outcomes:
             for cell, outcome in outcomes:
                 if isinstance(outcome, FarmError):
                     raise outcome
@@ -85,9 +82,29 @@ class Survey:
                     raise FarmError(
                         f"the executor failed at scale {cell.scale}: {describe(outcome)}"
                     ) from outcome
-                self.rows[cell.scale] = outcome
+                self._record(*outcome)
+
+    def _record(self, point: Point, warm_up: int) -> None:
+        self.measured[point.scale] = point
+        self._warm_ups.setdefault(point.scale, warm_up)  # the pilot's, as a long run pads its own
 
 
-def _point(scale: float, row: Row) -> Point:
-    half_width = (row["deviation_high"] - row["deviation_low"]) / 2
-    return Point(scale, row["deviation"], half_width, row["converged"])
+def deviation(opt: float, cell: Cell) -> tuple[Point, int]:
+    """The cell's deviation, and the arrivals that its warm-up took.
+
+    In the long run, throughput is the arrival rate less the jobs lost. A replication that strays
+    from this had luck, which also moved its efficiency, so a regression takes that part out: a
+    control variate. Below full load it is most of the noise.
+    """
+    from scipy import stats
+
+    run = run_cell(cell)
+    totals = {column.name: column.to_numpy() for column in run.replications}
+    offered = cell.farm.arrival_rates.sum() * cell.scale
+    luck = figure(totals, "throughput") / offered + figure(totals, "blocking") - 1
+    line = stats.linregress(luck, 1 - figure(totals, "efficiency") / opt)
+    half_width = stats.t.ppf(0.975, REPLICATIONS - 2) * line.intercept_stderr
+    # The regression sees neither second-order terms nor events too rare to have happened.
+    unseen = 10 * (luck.mean() ** 2 + 1 / run.arrivals)
+    point = Point(cell.scale, float(line.intercept), float(half_width + unseen), run.converged)
+    return point, run.warm_up * REPLICATIONS

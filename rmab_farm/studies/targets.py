@@ -22,6 +22,13 @@ def crossing(points: Sequence[Point], target: float) -> tuple[Point | None, Poin
     return None, after
 
 
+def bracket(points: Sequence[Point], target: float) -> tuple[int, float]:
+    """The least and the most that the smallest scale can be, given the noise."""
+    missed = max((p.scale for p in points if p.deviation - p.half_width > target), default=0)
+    met = [p.scale for p in points if p.scale > missed and p.deviation + p.half_width <= target]
+    return math.floor(missed) + 1, math.ceil(met[0]) if met else math.inf
+
+
 def between(miss: Point, meet: Point, target: float) -> int:
     """The first whole scale at the target, on a straight line through both on log-log axes."""
     if meet.deviation > ZERO:
@@ -68,8 +75,7 @@ def answer(points: Sequence[Point], fit: Fit | None, known: Theory, target: floa
     if meet is not None and meet.half_width <= max(target / 2, target - meet.deviation):
         return _measured(points, miss, meet, target, goal)
     if fit is not None and math.isfinite(fit.misfit) and (scale := fit.reaches(target)) < 2**53:
-        missed = [point.scale for point in points if point.deviation - point.half_width > target]
-        scale = max(math.ceil(scale), math.floor(max(missed, default=0)) + 1)
+        scale = max(math.ceil(scale), bracket(points, target)[0])
         return Answer(
             scale, f"By extrapolation, not measurement, it meets {goal} from about scale {scale:,}."
         )
@@ -86,12 +92,11 @@ def _measured(
     points: Sequence[Point], miss: Point | None, meet: Point, target: float, goal: str
 ) -> Answer:
     scale = math.ceil(meet.scale) if miss is None else between(miss, meet, target)
-    missed = [point.scale for point in points if point.deviation - point.half_width > target]
-    met = [p.scale for p in points if p.scale >= scale and p.deviation + p.half_width <= target]
-    least, most = math.floor(max(missed, default=0)) + 1, math.ceil(min(met, default=0))
-    if least >= most > 0:
+    least, most = bracket(points, target)
+    most = max(most, scale)
+    if least == most:
         doubt = ""
-    elif met:
+    elif most < math.inf:
         doubt = f" (between {least:,} and {most:,}, given the noise)"
     else:
         doubt = f" ({least:,} or more, given the noise)"
