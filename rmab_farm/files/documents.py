@@ -5,7 +5,7 @@ import re
 import reprlib
 import tomllib
 from collections import Counter
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
@@ -90,7 +90,7 @@ def unique_keys(pairs: list[tuple[str, Any]]) -> dict[str, Any]:
 
 
 def _check_nesting(data: Any) -> None:
-    level: Iterable[Any] = [data]
+    level = [data] if isinstance(data, dict | list) else []
     for _ in range(limits.NESTING.most):
         children = (node.values() if isinstance(node, dict) else node for node in level)
         level = [child for each in children for child in each if isinstance(child, dict | list)]

@@ -180,10 +180,11 @@ def _jobs(table: Table, groups: Sequence[str]) -> list[JobType]:
         _refuse_unread_groups(table, groups)
     elif (cells := table.cells["groups"]).dtype not in (pl.List, pl.Array):
         cells = table.texts("groups")
-    find, jobs = name_finder(groups), []
+    find, jobs, edges = name_finder(groups), [], 0
     for index, (name, rate, cell) in enumerate(zip(table.texts("name"), rates, cells, strict=True)):
         listed = _names(cell, find) if isinstance(cell, str) else cell
         reach = None if listed is None else [find(str(each)) or str(each) for each in listed]
+        limits.EDGES.check(edges := edges + len(reach or groups), table.where(index))
         for each in reach or ():
             if find(each) is None:
                 advice = f"{suggest(each, groups)} (an empty cell means every group)"
@@ -201,7 +202,7 @@ def _refuse_unread_groups(table: Table, groups: Sequence[str]) -> None:
     if heading := near_miss("groups", table.unused) or next(like, None):
         raise InputError(
             f"{table.place}: there is a column {heading!r} but none named 'groups'; list each job "
-            "type's groups under that name, or leave such a column empty to allow every group"
+            "type's groups under that name, or add it with empty cells to allow every group"
         )
 
 

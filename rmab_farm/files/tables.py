@@ -21,7 +21,7 @@ from rmab_farm.files import delimited, json_lines, workbooks
 from rmab_farm.files.cells import Evidence, Table
 from rmab_farm.files.headers import TITLE_ROWS, Columns, Header
 from rmab_farm.files.options import TableOptions
-from rmab_farm.files.streams import FilePath, Text, as_path, at, first_line, name_parts, opened
+from rmab_farm.files.streams import FilePath, Text, as_path, at, damaged, name_parts, opened
 
 Source = FilePath | pl.DataFrame
 
@@ -118,11 +118,9 @@ def _from_parquet(
 ) -> tuple[Header, pl.DataFrame]:
     # From a plain file, polars reads the wanted columns alone.
     plain = path.is_file() and path.suffix.lower() == ".parquet"
-    try:
+    with damaged("Parquet file", pl.exceptions.PolarsError):
         frame = pl.scan_parquet(path.resolve() if plain else io.BytesIO(stream.read()), glob=False)
         return _from_frame(frame, columns, limit, first_row=1)
-    except (pl.exceptions.PolarsError, pl.exceptions.PanicException) as error:
-        raise InputError(f"the Parquet file is damaged: {first_line(error)}") from None
 
 
 def _from_delimited(

@@ -12,7 +12,7 @@ from rmab_farm import limits
 from rmab_farm.errors import InputError, import_extra, one_of
 from rmab_farm.files.delimited import picked
 from rmab_farm.files.headers import TITLE_ROWS, Columns, Header
-from rmab_farm.files.streams import first_line
+from rmab_farm.files.streams import damaged
 
 _ZIP, _OLD_EXCEL = MAGIC = (b"PK\x03\x04", b"\xd0\xcf\x11\xe0")
 _CELL_COLUMN = re.compile(rb"""\sr=["']([A-Za-z]+)\d""")
@@ -28,7 +28,7 @@ def read(
     limits.WORKBOOK_BYTES.check(len(data), "too large")
     unpacked = _unpacked(data)
     fastexcel = import_extra("fastexcel", "excel")
-    try:
+    with damaged("workbook", fastexcel.FastExcelError, pl.exceptions.PolarsError):
         book = fastexcel.read_excel(unpacked)
         names = book.sheet_names if sheet is None else [one_of("--sheet", sheet, book.sheet_names)]
         found = {name: _header(book, name, columns) for name in names}
@@ -43,8 +43,6 @@ def read(
         name = max(found, key=lambda name: found[name][0].merit())
         header, row = found[name]
         return name, header, _cells(book, name, header.picks(), row)
-    except (fastexcel.FastExcelError, pl.exceptions.PolarsError) as error:
-        raise InputError(f"the workbook is damaged: {first_line(error)}") from None
 
 
 def _sheet(book: Any, name: str, kind: str, rows: int | None = None) -> pl.DataFrame:
@@ -77,26 +75,25 @@ def _unpacked(data: bytes) -> bytes:
 
     fastexcel would read those as empty cells.
     """
-    other_format = "only .xlsx workbooks are read; save it as .xlsx, without a password, or as CSV"
+    other_format = "this is no .xlsx workbook; unzip it, or save it as .xlsx with no password"
     if data.startswith(_OLD_EXCEL):
         raise InputError(other_format)
     result = io.BytesIO()
-    try:
-        with zipfile.ZipFile(io.BytesIO(data)) as source, zipfile.ZipFile(result, "w") as target:
-            if "xl/workbook.xml" not in source.namelist():
-                raise InputError(other_format)
-            limits.WORKBOOK_BYTES.check(sum(p.file_size for p in source.infolist()), "too large")
-            for name in dict.fromkeys(source.namelist()):
-                with source.open(name) as file:
-                    part = file.read(source.getinfo(name).file_size)
-                if b"sheetData" in part:
-                    _check_extent(part)
-                    part = part.replace(b' t="e"', b' t="str"')
-                target.writestr(name, part)
-    except InputError:
-        raise
-    except _ZIP_ERRORS as error:
-        raise InputError(f"the workbook is damaged: {error}") from None
+    with (
+        damaged("workbook", *_ZIP_ERRORS),
+        zipfile.ZipFile(io.BytesIO(data)) as source,
+        zipfile.ZipFile(result, "w") as target,
+    ):
+        if "xl/workbook.xml" not in source.namelist():
+            raise InputError(other_format)
+        limits.WORKBOOK_BYTES.check(sum(part.file_size for part in source.infolist()), "too large")
+        for name in dict.fromkeys(source.namelist()):
+            with source.open(name) as file:
+                part = file.read(source.getinfo(name).file_size)
+            if b"sheetData" in part:
+                _check_extent(part)
+                part = part.replace(b' t="e"', b' t="str"')
+            target.writestr(name, part)
     return result.getvalue()
 
 

@@ -88,6 +88,7 @@ def test_a_guessed_code_page_is_announced(write):
         (TOML.replace("= 1.5", "= 1,5"), "not valid TOML.*line 6"),
         ('{"groups": [], "groups": []}', "duplicate key 'groups'"),
         (" \n", "empty"),
+        ("[{}]", "must have the keys"),
     ],
 )
 def test_bad_farm_files_name_the_file_and_the_place(write, text, message):
@@ -136,3 +137,8 @@ def test_policies_by_name():
         resolve_policy(FARM, "whitle")
     with pytest.raises(rf.InputError, match="not a policy file"):
         resolve_policy(FARM, STORED / "farm-v1.toml")
+
+
+def test_json_that_is_no_object(write):
+    with pytest.raises(rf.InputError, match="must have the keys groups, jobs, not 7"):
+        rf.load(write("7", "farm.json"))
