@@ -1,7 +1,7 @@
 """What can be said of a farm without simulating it. docs/model.md has the mathematics."""
 
 from rmab_farm.relaxation.fluid import FluidPoint, pas_fluid
-from rmab_farm.relaxation.indices import whittle_indices
+from rmab_farm.relaxation.indices import operating_levels, whittle_indices
 from rmab_farm.relaxation.limit import LimitSolution, solve_limit
 from rmab_farm.relaxation.solution import Solution, solve
 from rmab_farm.relaxation.traffic import HeavyTraffic, heavy_traffic, heavy_traffic_by_window
@@ -13,6 +13,7 @@ __all__ = [
     "Solution",
     "heavy_traffic",
     "heavy_traffic_by_window",
+    "operating_levels",
     "pas_fluid",
     "solve",
     "solve_limit",

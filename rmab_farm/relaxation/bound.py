@@ -12,13 +12,16 @@ docs/model.md has the proofs. Any family of cuts is valid, so a large farm takes
 
 from __future__ import annotations
 
+from contextlib import suppress
 from functools import cache
 from itertools import combinations
 
 import numpy as np
 
 from rmab_farm import curves
+from rmab_farm.errors import SolverError
 from rmab_farm.farm import Farm, Floats, Ints
+from rmab_farm.relaxation.clusters import choose_clusters, cluster_rows
 from rmab_farm.relaxation.limit import LimitSolution
 from rmab_farm.relaxation.occupation import NEGLIGIBLE, Occupation, lumping_error, sizes, times
 from rmab_farm.relaxation.pools import Pools
@@ -47,8 +50,16 @@ def upper_bound(farm: Farm, limit: LimitSolution) -> float:
     cuts = _Cuts(farm, Pools(farm, max(64, _BLOCKS_IN_ALL // len(family))), large)
     for groups in family:
         cuts.add(groups)
-    rows = [cuts.rows(model), _blocked_means_full(model, costs, large)]
-    return model.best(cuts.least, rows, limit, fixed=np.zeros(2))
+    model.at_most += [cuts.rows(model), _blocked_means_full(model, costs, large)]
+    bound = model.best(cuts.least, limit, fixed=np.zeros(2))
+    if not large and (clusters := choose_clusters(farm)):
+        equal, at_most = cluster_rows(model, clusters)
+        model.equal += equal
+        model.at_most += at_most
+        # A cluster with rates far apart can defeat the solver. The bound holds without it.
+        with suppress(SolverError):
+            bound = min(bound, model.best(cuts.least, limit, fixed=np.zeros(2)))
+    return bound * (1 + 1e-10)  # rounding must not put a tight bound below the optimum
 
 
 def _family(farm: Farm, costs: Floats) -> list[tuple[int, ...]]:

@@ -5,6 +5,8 @@ can carry, so its servers must accept every job. Such a part is evaluated, not o
 solver cannot be relied on to find a feasible set that is a single point.
 """
 
+from itertools import compress
+
 import numpy as np
 from numpy.typing import NDArray
 
@@ -22,13 +24,12 @@ def opt_finite(farm: Farm, limit: LimitSolution) -> tuple[float, bool]:
     """The LP's value and True, or if the LP is too large, an estimate from above and False."""
     free_jobs, free_groups = _free(farm)
     offer, fixed = offered(farm), np.zeros(2)
-    for k in np.flatnonzero(~free_groups):
+    for k in np.flatnonzero(~free_groups).tolist():
         fixed += _accepting_all(farm.groups[k], offer[k])
     if not free_jobs.any():
         return float(fixed[0] / fixed[1]), True
     if offer[~free_groups].any():
-        groups = [farm.groups[k] for k in np.flatnonzero(free_groups)]
-        farm = Farm(groups, [farm.jobs[j] for j in np.flatnonzero(free_jobs)])
+        farm = Farm(list(compress(farm.groups, free_groups)), list(compress(farm.jobs, free_jobs)))
     else:
         fixed[:] = 0  # the LP counts the idle power of unused groups itself
 
@@ -36,7 +37,7 @@ def opt_finite(farm: Farm, limit: LimitSolution) -> tuple[float, bool]:
     fits = sizes(farm, lumped).sum() <= _MOST_VARIABLES
     model = Occupation(farm, lumped | ~fits)
     least = farm.arrival_rates * np.minimum(1, availability(farm))
-    return model.best(least, [], limit, fixed), bool(fits or lumped.all())
+    return model.best(least, limit, fixed), bool(fits or lumped.all())
 
 
 def _free(farm: Farm) -> list[NDArray[np.bool_]]:

@@ -86,8 +86,10 @@ class FlowProblem:
         ]
         self._program = Program(x, constraints, vertex=True)
 
-    def solve(self, worth: Ints) -> Flow:
-        """An optimal vertex when a job on each segment is worth `worth`."""
+    def solve(self, worth: Ints, guess: Flow | None = None) -> Flow:
+        """An optimal vertex when a job on each segment is worth `worth`: `guess`, if it is one."""
+        if guess is not None and self._is_optimal(guess, worth):
+            return guess
         edges = len(self.farm.edges.job)
         x = self._program.maximize(np.append(np.zeros(edges), worth), self._program.methods[0])
         if x is not None:

@@ -61,6 +61,24 @@ def whittle_indices(farm: Farm, *, finite: bool = False, opt: float | None = Non
     )
 
 
+def operating_levels(farm: Farm) -> pl.DataFrame:
+    """The number of jobs at which each group's servers do the most work for their energy.
+
+    Columns: group, level (the least n with the greatest μ(n)/ε(n)), load (μ(n)/μ(B) there),
+    efficiency (μ(n)/ε(n) there) and full_load_efficiency. A two-mode server's level is 1.
+    """
+    import polars as pl
+
+    rows = []
+    for group in farm.groups:
+        efficiency = group.rates[1:] / group.powers[1:]
+        best = int(np.argmax(efficiency >= efficiency.max() * (1 - curves.ROUNDING)))
+        load = group.rates[best + 1] / group.rates[-1]
+        rows.append((group.name, best + 1, *map(float, (load, efficiency[best], efficiency[-1]))))
+    columns = ["group", "level", "load", "efficiency", "full_load_efficiency"]
+    return pl.DataFrame(rows, schema=columns, orient="row")
+
+
 class _Piece(NamedTuple):
     """The steps from threshold `start` on, and the throughput and power that they add."""
 

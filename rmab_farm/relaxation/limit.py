@@ -55,10 +55,12 @@ def solve_limit(farm: Farm) -> LimitSolution:
     problem = FlowProblem(farm)
     cost, idle = problem.segments.cost, idle_power(farm)
     ranks = curves.dense_ranks(cost)
-    flows, history = [], []
+    flows: list[Flow] = []
+    history = []
     trial, worthwhile = 0.0, int(ranks.max()) + 1
     while True:
-        flow = problem.solve(np.where(ranks < worthwhile, worthwhile, worthwhile - 1) - ranks)
+        worth = np.where(ranks < worthwhile, worthwhile, worthwhile - 1) - ranks
+        flow = problem.solve(worth, guess=flows[-1] if flows else None)
         throughput, power = float(flow.segment.sum()), float(idle + cost @ flow.segment)
         flows.append(flow)
         history.append((len(flows), trial, throughput - trial * power, throughput / power))

@@ -34,6 +34,6 @@ def bottleneck(farm: Farm) -> tuple[list[int], list[int]]:
     graph.add_edges_from(("out", jobs + k, {"capacity": c}) for k, c in enumerate(capacities))
     graph.add_edges_from((group, job) for job, group in node_pairs(farm))
     graph.add_edges_from((j, "in", {"capacity": rate}) for j, rate in enumerate(rates))
-    _, (_, side) = nx.minimum_cut(graph, "out", "in")
+    _, (_, side) = nx.minimum_cut(graph, "out", "in", flow_func=nx.flow.shortest_augmenting_path)
     nodes = np.array(sorted(side - {"in"}), dtype=np.int64)
     return nodes[nodes < jobs].tolist(), (nodes[nodes >= jobs] - jobs).tolist()

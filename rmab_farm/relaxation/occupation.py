@@ -16,7 +16,7 @@ from __future__ import annotations
 from typing import TYPE_CHECKING
 
 import numpy as np
-from numpy.typing import ArrayLike, NDArray
+from numpy.typing import NDArray
 
 from rmab_farm import curves
 from rmab_farm.farm import Farm, Floats, Ints, ServerGroup
@@ -35,11 +35,13 @@ NEGLIGIBLE = 1e-8
 class Occupation:
     """The rows above, and the matrices that give quantities from the solver's variables.
 
-    Each variable is a π or a z as a share of the most that it could be.
+    Each variable is a π or a z as a share of the most that it could be. Callers may add rows to
+    `equal` and `at_most`; a row that is wider than the others brings new variables with it.
     """
 
     def __init__(self, farm: Farm, lumped: NDArray[np.bool_]) -> None:
-        self.farm, levels, (job, group) = farm, farm.levels, farm.edges
+        self.farm, self.lumped = farm, lumped
+        levels, (job, group) = farm.levels, farm.edges
         groups, rates = len(farm.groups), farm.arrival_rates
         kept = ~lumped[levels.group] | np.concatenate([_corners(each) for each in farm.groups])
         owner, held = levels.group[kept], levels.occupancy[kept]
@@ -60,31 +62,32 @@ class Occupation:
             lumped[owner], service / farm.capacities[owner], held == farm.buffers[owner]
         )
         self.full = sums(owner, groups, full) @ pi  # π_k(B_k), or if lumped, its cap L_k / R_k μ_k
+        self.held = sums(owner, groups, 1.0 * farm.servers[owner] * held) @ pi  # unless lumped
         self.flow = sums(edge, len(job)) @ z  # f_jk
         self.carried = sums(job, len(rates)) @ self.flow  # λ_j (1 − b_j)
         self._power = draw @ pi
 
         below = np.where(lumped[owner[busy]], empty[owner[busy]], busy - 1)
         balance = sums(source, len(owner)) @ z - sums(below, len(owner), service[busy]) @ pi[busy]
-        self._equal = [Rows(sums(owner, groups) @ pi, 1.0), Rows(balance[np.unique(below)])]
+        self.equal = [Rows(sums(owner, groups) @ pi, 1.0), Rows(balance[np.unique(below)])]
         capped = np.flatnonzero(~lumped[group[edge]])
         reach = (farm.servers[group] * rates[job])[edge[capped]]
-        self._at_most = [
+        self.at_most = [
             Rows(z[capped] - times(reach, pi[source[capped]])),
             Rows(self.carried, rates),
             Rows(self.load[np.flatnonzero(lumped)], (offered(farm) * with_room(farm))[lumped]),
         ]
 
-    def best(self, least: Floats, cuts: list[Rows], limit: LimitSolution, fixed: Floats) -> float:
-        """The best efficiency if each type carries at least `least` and the `cuts` hold.
+    def best(self, least: Floats, limit: LimitSolution, fixed: Floats) -> float:
+        """The best efficiency under `equal` and `at_most` if each type carries at least `least`.
 
         `fixed` is the throughput and power of any groups that the LP leaves out.
         """
         ratio = Ratio(
             throughput=Affine(self.load.sum(axis=0), fixed[0]),
             power=Affine(self._power, fixed[1] + idle_power(self.farm)),
-            equal=self._equal,
-            at_most=[*self._at_most, Rows(-self.carried, -least), *cuts],
+            equal=self.equal,
+            at_most=[*self.at_most, Rows(-self.carried, -least)],
             least=fixed[0] + least.sum(),
             most=limit.max_throughput,
         )
@@ -102,7 +105,7 @@ def lumping_error(farm: Farm, opt: float) -> Floats:
     np.minimum.at(rarest, farm.edges.group, farm.arrival_rates[farm.edges.job])
     short = np.minimum.reduce([1 / farm.servers, rate / rarest, offer / rate]) ** farm.buffers
     short[[not group.two_mode for group in farm.groups] & (offer > 0)] = 1
-    dearest = max(curves.full_load_cost(farm.groups[k]) for k in np.flatnonzero(offer))
+    dearest = max(curves.full_load_cost(farm.groups[k]) for k in np.flatnonzero(offer).tolist())
     return np.asarray(short * max(1, opt * dearest))
 
 
@@ -117,7 +120,7 @@ def _corners(group: ServerGroup) -> NDArray[np.bool_]:
     return np.concatenate([[True], slope[1:] != slope[:-1], [True]])
 
 
-def sums(owner: Ints, owners: int, weights: ArrayLike = 1.0) -> csr_array:
+def sums(owner: Ints, owners: int, weights: Floats | float = 1.0) -> csr_array:
     """The matrix that adds weighted items up by owner."""
     from scipy.sparse import csr_array
 

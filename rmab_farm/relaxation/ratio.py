@@ -59,13 +59,17 @@ def best_ratio(ratio: Ratio, trial: float) -> float:
     """The maximum, rounded up to a value that the multipliers prove. `trial` is a guess at it."""
     import cvxpy as cp
 
-    (a, b), (c, d) = _stacked(ratio.equal), _stacked(ratio.at_most)
+    width = max(rows.matrix.shape[1] for rows in ratio.equal + ratio.at_most)
+    (a, b), (c, d) = _stacked(ratio.equal, width), _stacked(ratio.at_most, width)
     can_bind = c.maximum(0).sum(axis=1) > d
     c, d = c[can_bind], d[can_bind]
-    x = cp.Variable(a.shape[1], bounds=[0, 1])
+    x = cp.Variable(width, bounds=[0, 1])
     equal, at_most = a @ x == b, c @ x <= d
     program = Program(x, [equal, at_most], vertex=False)
-    throughput, power = ratio.throughput, ratio.power
+    throughput, power = (
+        Affine(np.pad(slope, (0, width - len(slope))), constant)
+        for slope, constant in (ratio.throughput, ratio.power)
+    )
     unit = ratio.least / np.count_nonzero(throughput.slope)
     error = np.inf
     for method in program.methods:
@@ -94,11 +98,14 @@ def best_ratio(ratio: Ratio, trial: float) -> float:
     )
 
 
-def _stacked(blocks: list[Rows]) -> tuple[csr_array, Floats]:
+def _stacked(blocks: list[Rows], width: int) -> tuple[csr_array, Floats]:
     """The blocks as one, each row divided by its largest coefficient."""
     from scipy import sparse
 
-    matrix = sparse.vstack([block.matrix for block in blocks], format="csr")
+    parts = [block.matrix.tocsr() for block in blocks]
+    matrix = sparse.vstack(
+        [sparse.csr_array((m.data, m.indices, m.indptr), (m.shape[0], width)) for m in parts]
+    )
     limit = np.concatenate([np.broadcast_to(b.limit, b.matrix.shape[0]) for b in blocks])
     largest = abs(matrix).max(axis=1).toarray().ravel()
     largest[largest == 0] = 1
