@@ -65,7 +65,12 @@ def examples() -> list[str]:
 
 def example(name: str) -> Farm:
     """A bundled farm."""
-    return load(_EXAMPLES / f"{one_of('example', name, examples())}.toml")
+    return load(example_path(name))
+
+
+def example_path(name: str) -> Path:
+    """The file of a bundled farm."""
+    return _EXAMPLES / f"{one_of('example', name, examples())}.toml"
 
 
 def groups_toml(groups: Iterable[ServerGroup]) -> str:

@@ -42,6 +42,20 @@ def refuse_overwrite(output: FilePath, inputs: Iterable[FilePath]) -> None:
                 )
 
 
+def check_output(output: FilePath, inputs: Iterable[FilePath]) -> None:
+    """Raise, before any work is done, if `output` is an input or has no place to be written."""
+    refuse_overwrite(output, inputs)
+    try:
+        if (path := as_path(output)).is_dir():
+            raise InputError(f"{output}: this is a folder; name a file in it")
+        if not path.parent.is_dir():
+            raise InputError(f"{output}: the folder {path.parent} does not exist; create it first")
+        if not path.exists() and not os.access(path.parent, os.W_OK):
+            raise InputError(f"{output}: its folder cannot be written to; choose another")
+    except OSError as error:
+        raise InputError(f"{output}: cannot be written: {error.strerror or error}") from None
+
+
 def write_table(frame: pl.DataFrame, path: FilePath) -> None:
     """Write CSV or Parquet, by the suffix. In CSV, lists become cells such as "1; 2; 3"."""
     import polars as pl

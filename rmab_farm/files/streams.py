@@ -43,6 +43,11 @@ def name_parts(path: Path) -> tuple[str, str]:
     return plain.stem, plain.suffix.lower()
 
 
+def first_line(error: BaseException) -> str:
+    """The gist of another library's error."""
+    return str(error).partition("\n")[0][:200]
+
+
 @contextmanager
 def damaged(kind: str, *errors: type[Exception]) -> Iterator[None]:
     """Turn another library's `errors` into an InputError about a damaged file."""
@@ -53,8 +58,7 @@ def damaged(kind: str, *errors: type[Exception]) -> Iterator[None]:
         theirs = isinstance(error, errors) or type(error).__name__ == "PanicException"
         if not theirs or isinstance(error, InputError):
             raise
-        gist = str(error).partition("\n")[0][:200]
-        raise InputError(f"the {kind} is damaged ({gist}); save it again") from None
+        raise InputError(f"the {kind} is damaged ({first_line(error)}); save it again") from None
 
 
 @contextmanager

@@ -4,7 +4,7 @@ import polars as pl
 import pytest
 
 import rmab_farm as rf
-from rmab_farm.files.output import refuse_overwrite, write_atomically, write_table
+from rmab_farm.files.output import check_output, refuse_overwrite, write_atomically, write_table
 
 
 def test_a_failed_write_leaves_the_old_file_and_no_other(write, monkeypatch):
@@ -33,3 +33,12 @@ def test_csv_cells_never_become_formulas(tmp_path):
     assert path.read_text() == "'=name,n,list\n'=1+1,-1,1; 2\n'@a,2,1; 2\na=b,3,1; 2\n"
     write_table(frame, path := tmp_path / "out.parquet")
     assert pl.read_parquet(path).equals(frame)
+
+
+def test_an_output_is_checked_before_the_work(write, tmp_path):
+    source = write("x")
+    check_output(tmp_path / "new.csv", [source, "fleet"])
+    bad = {source: "overwrite", tmp_path: "a folder", tmp_path / "no" / "a.csv": "does not exist"}
+    for output, message in bad.items():
+        with pytest.raises(rf.InputError, match=message):
+            check_output(output, [source])
