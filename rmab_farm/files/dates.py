@@ -28,7 +28,7 @@ _DATE_TIME = (
 _ISO = r"^(?:19|20)[0-9]{2}-[0-9]{2}-[0-9]{2}[T ][0-9]{2}:[0-9]{2}:[0-5][0-9](?:\.[0-9]{1,9})?"
 _FIRST_YEAR, _LAST_YEAR = 1679, 2261  # what 64 bits of nanoseconds can hold
 _SECOND = 10**9
-_NOT_A_DATE = "write it as in 2026-04-03 14:30:00"
+_NOT_A_DATE = "write it as in 2026-04-03 14:30:00, or 2026-04-03 14:30:00+01:00"
 
 
 def looks_like_dates(column: pl.Series) -> bool:
@@ -37,7 +37,8 @@ def looks_like_dates(column: pl.Series) -> bool:
         return column.dtype in (pl.Datetime, pl.Date)
     first = column.head(10)
     grouped = first.str.contains(r"^[0-9]+(?:[.\s][0-9]{3})*(?:[.,][0-9]+)?$")
-    return 2 * (first.str.contains(_DATE_TIME) & ~grouped).sum() >= max(first.count(), 1)
+    dated = first.str.contains(_DATE_TIME) | first.str.contains(r"^[0-9]+[-/][0-9]+[-/][0-9]")
+    return 2 * (dated & ~grouped).sum() >= max(first.count(), 1)
 
 
 def read_dates(table: Table, key: str) -> tuple[pl.Series, bool]:

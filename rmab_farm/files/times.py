@@ -49,6 +49,11 @@ def from_numbers(table: Table, numbers: pl.Series, unit: str | None) -> Times:
     """The times in a column of numbers, in `unit` or else the unit that its heading states."""
     huge = numbers.cast(pl.Float64).abs() > limits.LARGEST
     table.refuse_any("time", huge, f"is past the limit of {limits.LARGEST}; change the units")
+    if "date" in table.headings and not unit and _start_anew_each_day(table.texts("date"), numbers):
+        raise InputError(
+            f"{table.place}: the numbers under {table.headings['time']!r} seem to start anew with "
+            f"each {table.headings['date']!r}; write them as in 14:30:00, or give {_AS_THEY_ARE}"
+        )
     values, text = numbers.to_numpy(writable=True), table.cells["time"]
     rounded = numbers.dtype.is_float() and text.dtype == pl.String and values.max() > 1e8
     lost = _lost_digits(text, numbers) if rounded else None
@@ -106,6 +111,14 @@ def _kind(table: Table, unit: str | None) -> str:
         problem = "is ambiguous: it may be a date or a number; give --date-order ymd or --time-unit"
         table.refuse("time", 0, problem)
     return "digits"
+
+
+def _start_anew_each_day(days: pl.Series, numbers: pl.Series) -> bool:
+    """Whether the numbers could be times of day, up to 240000, and those of two days overlap."""
+    time = pl.col("time")
+    rows = pl.DataFrame({"day": days, "time": numbers}).drop_nulls()
+    spans = rows.group_by("day").agg(first=time.min(), last=time.max()).sort("first", "last")
+    return (numbers <= 240_000).all() and (spans["first"] < spans["last"].shift()).any()
 
 
 def _seconds_after(part: Times, first: Fraction) -> Floats:

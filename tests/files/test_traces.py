@@ -138,6 +138,8 @@ def test_units(write):
         ("time,job\n1,web\n2,", "row 3, column 'job'"),
         ("when,job\n1,web", "no column 'time'.*--time-column"),
         ("time,job\n", "no rows"),
+        ("day,time\n1,900\n1,1700\n2,930", "start anew with each 'day'"),
+        ("time\n2026-01-01 10:00:00 EST", "row 2.*not a date-time"),
         ('{"time": 1}\n{"time": 2, "time": 3}', "row 2.*duplicate key"),
         ('{"time": 1}\n{"tim": 2}', "row 2.*empty cell"),
         ('[{"time": 1}]', "JSON array"),
