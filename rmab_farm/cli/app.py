@@ -1,0 +1,87 @@
+"""The frame around every command: shared options in, and a report or one message out."""
+
+import dataclasses
+import inspect
+import io
+import sys
+import warnings
+from collections.abc import Callable
+from typing import Annotated, Any
+
+import typer
+
+import rmab_farm
+from rmab_farm.cli.options import Json
+from rmab_farm.errors import FarmError, FarmWarning, SolverError
+from rmab_farm.progress import progress_bar
+from rmab_farm.report.document import Report
+from rmab_farm.report.layout import safe
+
+BAD_INPUT, SOLVER_FAILED = 2, 3
+
+app = typer.Typer(
+    add_completion=False,
+    no_args_is_help=True,
+    pretty_exceptions_enable=False,
+    rich_markup_mode=None,
+    context_settings={"help_option_names": ["-h", "--help"], "max_content_width": 100},
+)
+
+
+def _print_version(asked: bool) -> None:
+    if asked:
+        print(f"rmab-farm {rmab_farm.__version__}")
+        raise typer.Exit
+
+
+@app.callback()
+def _root(
+    _: Annotated[
+        bool, typer.Option("--version", callback=_print_version, help="Print the version.")
+    ] = False,
+) -> None:
+    """Energy-efficient job assignment in server farms. Start with: rmab-farm analyze fleet"""
+
+
+def command(function: Callable[..., Report]) -> None:
+    """Add a command with --json. A parameter that is a dataclass stands for all of its fields."""
+    own = inspect.signature(function).parameters
+    groups: dict[str, Any] = {
+        name: each.annotation
+        for name, each in own.items()
+        if dataclasses.is_dataclass(each.annotation)
+    }
+    members = {name: inspect.signature(group).parameters for name, group in groups.items()}
+
+    def run(json: bool, **given: Any) -> None:
+        for name, group in groups.items():
+            given[name] = group(**{key: given.pop(key) for key in members[name]})
+        try:
+            with warnings.catch_warnings(record=True) as caught, progress_bar():
+                warnings.simplefilter("always", FarmWarning)
+                report = function(**given)
+        except FarmError as error:
+            lines = "\n".join(map(safe, str(error).split("\n")))
+            print(f"error: {lines}", file=sys.stderr)
+            raise typer.Exit(SOLVER_FAILED if isinstance(error, SolverError) else BAD_INPUT) from None
+        print(report.json() if json else report.text, flush=True)
+        for message in dict.fromkeys(str(each.message) for each in caught):
+            print(f"warning: {safe(message)}", file=sys.stderr)
+        raise typer.Exit(report.exit_code)
+
+    keyword = inspect.Parameter.KEYWORD_ONLY
+    listed = [each.replace(kind=keyword) for name, each in own.items() if name not in groups]
+    listed.append(inspect.Parameter("json", keyword, default=False, annotation=Json))
+    for fields in reversed(members.values()):
+        listed += fields.values()
+    vars(run)["__signature__"] = inspect.Signature(listed)
+    run.__annotations__ = {each.name: each.annotation for each in listed}
+    app.command(function.__name__, help=function.__doc__)(run)
+
+
+def main() -> None:
+    """Run the command line."""
+    for stream in (sys.stdout, sys.stderr):
+        if isinstance(stream, io.TextIOWrapper):
+            stream.reconfigure(errors="backslashreplace")
+    app(prog_name="rmab-farm")

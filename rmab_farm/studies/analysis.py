@@ -1,0 +1,134 @@
+"""The main question in one call: what is possible on this farm, and how near does PAS come?"""
+
+import math
+from dataclasses import dataclass, field
+
+import polars as pl
+
+from rmab_farm import relaxation, simulate
+from rmab_farm.errors import LimitError
+from rmab_farm.farm import Farm
+from rmab_farm.relaxation import HeavyTraffic, Solution
+from rmab_farm.routing import check_size
+from rmab_farm.simulate import Estimate, Run
+from rmab_farm.simulate.replications import Seed, seed_of
+from rmab_farm.studies.planning import Plan, plan
+
+MATERIAL = 0.01  # a share of efficiency that is worth a plan
+NO_GAP = 1e-7  # the solvers' accuracy
+LONGEST_WARM_UP_TO_PLAN = 2_000_000  # past this, a plan takes more than seconds
+
+
+@dataclass(frozen=True, eq=False)
+class Analysis:
+    """The relaxation beside PAS's `run`, and a `verdict` on them in plain sentences.
+
+    `deviation` is (OPT − PAS) / OPT, and can be negative. No policy that never rejects can gain
+    more than the share `headroom` over PAS. These and `run` are None on a farm too large to
+    simulate. `whittle` is run where the farm has load curves, and `plan` made where the headroom
+    is above 1% and planning is quick.
+    """
+
+    farm: Farm
+    check: HeavyTraffic = field(repr=False)
+    solution: Solution = field(repr=False)
+    indices: pl.DataFrame = field(repr=False)
+    run: Run | None = field(repr=False)
+    whittle: Run | None = field(repr=False)
+    plan: Plan | None = field(repr=False)
+    deviation: Estimate | None
+    headroom: float | None
+    verdict: tuple[str, ...]
+
+
+def analyze(
+    farm: Farm, *, precision: float | None = None, rng: Seed = None, workers: int | None = None
+) -> Analysis:
+    """Check, solve and simulate a farm. The arguments are those of `simulate.run`."""
+    seed = seed_of(rng)
+    check, solution = relaxation.heavy_traffic(farm), relaxation.solve(farm)
+    indices = relaxation.whittle_indices(farm, opt=solution.opt)
+    try:
+        check_size(farm)
+    except LimitError:
+        too_large = f"The farm is too large to simulate; {_outlook(solution)}."
+        verdict = [too_large, *_dropped(solution), _bound(solution)]
+        return Analysis(farm, check, solution, indices, None, None, None, None, None, (*verdict,))
+
+    run = simulate.run(farm, "pas", precision=precision, rng=seed, workers=workers)
+    gap = deviation(run.efficiency, solution.opt)
+    headroom = max(0, solution.upper_bound / (run.efficiency.mean - run.efficiency.half_width) - 1)
+    verdict = [f"PAS is {_against_opt(gap)}; {_outlook(solution)}.", *_dropped(solution)]
+    whittle = planned = None
+    if not farm.two_mode:
+        whittle = simulate.run(farm, "whittle", precision=precision, rng=seed, workers=workers)
+        theirs = _against_opt(deviation(whittle.efficiency, solution.opt))
+        verdict.append(f"The whittle policy, which follows the load curves, is {theirs}.")
+    verdict.append(
+        f"No policy can gain more than {math.ceil(1000 * headroom) / 10:g}% over PAS here, "
+        "short of rejecting jobs while there is room."
+    )
+    if headroom > MATERIAL:
+        if run.warm_up <= LONGEST_WARM_UP_TO_PLAN:
+            planned = plan(farm, rng=seed, workers=workers)
+        verdict.append(_advice(planned))
+    if not run.converged:
+        verdict.append("The simulation did not converge, so treat these figures with care.")
+    return Analysis(farm, check, solution, indices, run, whittle, planned, gap, headroom, (*verdict,))
+
+
+def deviation(efficiency: Estimate, opt: float) -> Estimate:
+    """(OPT − efficiency) / OPT."""
+    mean, half_width = 1 - efficiency.mean / opt, efficiency.half_width / opt
+    return Estimate(mean, mean - half_width, mean + half_width)
+
+
+def percent(share: Estimate) -> str:
+    """A share and its half-width in percent, with the digits that the interval supports."""
+    digits = min(4, max(1, -math.floor(math.log10(100 * share.half_width or 0.1))))
+    return f"{100 * share.mean:.{digits}f}% ± {100 * share.half_width:.{digits}f}"
+
+
+def _against_opt(gap: Estimate) -> str:
+    if abs(gap.mean) <= gap.half_width:
+        return f"level with OPT within the noise (deviation {percent(gap)})"
+    if gap.mean > 0:
+        return f"{percent(gap)} below OPT"
+    above = Estimate(-gap.mean, -gap.mean - gap.half_width, -gap.mean + gap.half_width)
+    return f"{percent(above)} above OPT, which is a limit and does not bound a finite farm"
+
+
+def _outlook(solution: Solution) -> str:
+    """What becomes of the gap as the farm grows. The fluid point says, and not the condition."""
+    gap = 1 - solution.pas_fluid / solution.opt
+    size = f"{100 * abs(gap):.3g}%"
+    if solution.pas_fluid_exact:
+        if gap > NO_GAP:
+            return f"a larger farm will not close this gap, which tends to {size}"
+        return f"as the farm grows, PAS tends to {f'{size} above ' * (gap < -NO_GAP)}OPT"
+    if gap > MATERIAL:
+        return f"a larger farm will not close this gap, which the fluid approximation puts at {size}"
+    near = "at" if abs(gap) <= NO_GAP else f"{size} {'below' if gap > 0 else 'above'}"
+    return f"a fluid approximation puts a larger farm {near} OPT, which `scaling` can check"
+
+
+def _dropped(solution: Solution) -> list[str]:
+    if solution.opt_max_throughput >= solution.opt * (1 - NO_GAP):
+        return []
+    lost = 1 - solution.throughput / solution.max_throughput
+    return [
+        f"OPT drops {100 * lost:.3g}% of the jobs that the farm could carry; "
+        f"carrying them all, the best is {solution.opt_max_throughput:.5g}."
+    ]
+
+
+def _bound(solution: Solution) -> str:
+    return f"No policy that never rejects can be more efficient than {solution.upper_bound:.6g}."
+
+
+def _advice(planned: Plan | None) -> str:
+    if planned is None:
+        return "Run `rmab-farm plan` to look for a better policy."
+    if planned.gain.mean - planned.gain.half_width > MATERIAL / 2:
+        return f"Use the planned policy, which gains {percent(planned.gain)}: `rmab-farm plan` makes it."
+    return "`rmab-farm plan` finds no material gain that keeps 99% of PAS's throughput."

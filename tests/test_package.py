@@ -1,0 +1,98 @@
+"""The shape of the package: its layers, its imports and the names that it has promised."""
+
+import ast
+import subprocess
+import sys
+
+import pytest
+from support import ROOT
+
+# A module may import from later lines only, so the four that check each other stay apart.
+LAYERS = [
+    {"__main__"},
+    {"cli"},
+    {"report"},
+    {"studies"},
+    {"relaxation", "simulate", "exact", "dispatcher"},
+    {"files"},
+    {"routing"},
+    {"policy"},
+    {"curves"},
+    {"farm"},
+    {"progress"},
+    {"limits"},
+    {"errors"},
+]
+DEPTH = {name: depth for depth, layer in enumerate(LAYERS) for name in layer}
+HEAVY = {"cvxpy", "numba", "scipy", "polars", "matplotlib", "networkx"}
+
+
+def imported(path):
+    for node in ast.walk(ast.parse(path.read_text("utf-8"))):
+        if isinstance(node, ast.Import):
+            yield from (alias.name for alias in node.names)
+        elif isinstance(node, ast.ImportFrom):
+            assert node.level == 0, f"{path} has a relative import"
+            yield from (f"{node.module}.{alias.name}" for alias in node.names)
+
+
+def python(code):
+    done = subprocess.run([sys.executable, "-c", code], capture_output=True, text=True)
+    assert done.returncode == 0, done.stderr
+    return done.stdout.splitlines()[-1].split()
+
+
+def test_imports_point_one_way():
+    package, checked = ROOT / "rmab_farm", 0
+    for path in set(package.rglob("*.py")) - {package / "__init__.py"}:
+        own = path.relative_to(package).parts[0].removesuffix(".py")
+        for name in imported(path):
+            if name.startswith("rmab_farm.") and (other := name.split(".")[1]) != own:
+                assert DEPTH[other] > DEPTH[own], f"{path} imports {name}"
+                checked += 1
+    assert checked > 100
+
+
+@pytest.mark.parametrize(
+    ("arguments", "allowed"), [(["--help"], set()), (["check", "fleet"], {"networkx"})]
+)
+def test_quick_commands_import_no_solver(arguments, allowed):
+    loaded = python(
+        "import contextlib, sys\n"
+        "from rmab_farm.cli import main\n"
+        f"sys.argv[1:] = {arguments}\n"
+        "with contextlib.suppress(SystemExit): main()\n"
+        "print(*sys.modules)"
+    )
+    assert HEAVY & set(loaded) == allowed
+
+
+def test_import_is_light_and_changes_no_global_state():
+    loaded = python(
+        "import logging, os, random, signal, sys, threading, warnings, numpy\n"
+        "def state(): return repr((\n"
+        "    os.environ, warnings.filters, numpy.geterr(), numpy.random.get_state(),\n"
+        "    random.getstate(), logging.root.handlers, signal.getsignal(signal.SIGINT),\n"
+        "    sys.excepthook, sys.path, threading.active_count()))\n"
+        "before = state()\n"
+        "import rmab_farm\n"
+        "assert state() == before\n"
+        "print(*sys.modules)"
+    )
+    assert "rmab_farm" in loaded
+    assert not HEAVY & set(loaded)
+
+
+def test_the_kernels_run_where_no_cache_can_be_written(monkeypatch):
+    from numba.core import caching
+
+    from rmab_farm.simulate.jit import kernel
+
+    monkeypatch.setattr(caching.CacheImpl, "_locator_classes", [])
+
+    @kernel
+    def double(x):
+        return 2 * x
+
+    assert double(21) == 42
+    assert double.signatures
