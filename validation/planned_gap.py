@@ -46,11 +46,19 @@ def main():
     studies.plan(rf.example("trap"), arrivals=1000)  # imports and compiles
     print("| Farm | PAS's gap | Planned gap | Throughput | Time |\n| --- | --- | --- | --- | --- |")
     for name, scale in BUNDLED:
-        row(f"`{name}`" + f" at scale {scale}" * (scale > 1), measure(rf.example(name).scaled(scale), 1))
+        row(
+            f"`{name}`" + f" at scale {scale}" * (scale > 1),
+            measure(rf.example(name).scaled(scale), 1),
+        )
     row("100 groups, 20 job types", measure(wide_farm(), 1))
-    farms = (studies.random_farm(job_types=3, rng=seed).scaled(RANDOM_SCALE) for seed in itertools.count())
+    farms = (
+        studies.random_farm(job_types=3, rng=seed).scaled(RANDOM_SCALE)
+        for seed in itertools.count()
+    )
     light = (farm for farm in farms if not relaxation.heavy_traffic(farm).holds)
-    found = np.array([measure(farm, seed) for seed, farm in zip(range(RANDOM_FARMS), light, strict=False)])
+    found = np.array(
+        [measure(farm, seed) for seed, farm in zip(range(RANDOM_FARMS), light, strict=False)]
+    )
     label = f"{RANDOM_FARMS} random farms outside heavy traffic at scale {RANDOM_SCALE}"
     row(f"{label}: mean", found.mean(axis=0))
     row("the same: worst", [*found.max(axis=0)[:2], found[:, 2].min(), found[:, 3].max()])

@@ -63,7 +63,9 @@ def command(function: Callable[..., Report]) -> None:
         except FarmError as error:
             lines = "\n".join(map(safe, str(error).split("\n")))
             print(f"error: {lines}", file=sys.stderr)
-            raise typer.Exit(SOLVER_FAILED if isinstance(error, SolverError) else BAD_INPUT) from None
+            raise typer.Exit(
+                SOLVER_FAILED if isinstance(error, SolverError) else BAD_INPUT
+            ) from None
         print(report.json() if json else report.text, flush=True)
         for message in dict.fromkeys(str(each.message) for each in caught):
             print(f"warning: {safe(message)}", file=sys.stderr)

@@ -31,8 +31,8 @@ def write_atomically(path: FilePath, data: bytes | str) -> None:
         raise InputError(f"{path}: cannot be written: {error.strerror or error}") from None
 
 
-def refuse_overwrite(output: FilePath, inputs: Iterable[FilePath]) -> None:
-    """Raise if `output` is one of `inputs`, by any name or link."""
+def check_output(output: FilePath, inputs: Iterable[FilePath]) -> None:
+    """Raise, before any work is done, if `output` is an input or has no place to be written."""
     for source in inputs:
         with suppress(OSError):  # what does not exist cannot be overwritten
             if as_path(output).samefile(source):
@@ -40,11 +40,6 @@ def refuse_overwrite(output: FilePath, inputs: Iterable[FilePath]) -> None:
                     f"{output}: writing here would overwrite the input {source}; "
                     "choose another name"
                 )
-
-
-def check_output(output: FilePath, inputs: Iterable[FilePath]) -> None:
-    """Raise, before any work is done, if `output` is an input or has no place to be written."""
-    refuse_overwrite(output, inputs)
     try:
         if (path := as_path(output)).is_dir():
             raise InputError(f"{output}: this is a folder; name a file in it")

@@ -97,10 +97,10 @@ class Trace:
         """The edges of the windows in replay time, from 0 to the last arrival.
 
         `window` is in the trace's own time, as a number or as text such as "1h". The last
-        window may be shorter than the others. None makes the whole trace one window.
+        window may be shorter than the others. None makes 24 windows of one length.
         """
         end, speedup = float(self.times[-1]), positive("--speedup", speedup)
-        length = end if window is None else parse_duration(window, "--window")
+        length = end / 24 if window is None else parse_duration(window, "--window")
         if not limits.SMALLEST <= end / speedup <= limits.LARGEST or end < limits.SMALLEST:
             raise InputError(
                 f"{self._place}: the replay would last {end / speedup:g}, which will not do; "

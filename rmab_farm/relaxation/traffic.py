@@ -84,7 +84,7 @@ def heavy_traffic(farm: Farm) -> HeavyTraffic:
 
 
 def heavy_traffic_by_window(
-    farm: Farm, trace: Trace, *, window: float | str | None, speedup: float = 1.0
+    farm: Farm, trace: Trace, *, window: float | str | None = None, speedup: float = 1.0
 ) -> pl.DataFrame:
     """The condition in each window of a trace, at the rates that the window itself offers.
 

@@ -22,17 +22,9 @@ SUFFIXES = (".png", ".pdf", ".svg")
 
 
 def check_path(path: FilePath) -> None:
-    """Refuse a plot that could not be written, before the work that it would show is done."""
-    target = as_path(path)
-    if target.suffix.lower() not in SUFFIXES:
+    """Refuse a plot that could not be drawn, before the work that it would show is done."""
+    if as_path(path).suffix.lower() not in SUFFIXES:
         raise InputError(f"{path}: a plot's name must end in one of {', '.join(SUFFIXES)}")
-    try:
-        if target.is_dir():
-            raise InputError(f"{path}: this is a folder; name a file for the plot")
-        if not target.parent.is_dir():
-            raise InputError(f"{path}: there is no folder {target.parent}; create it first")
-    except OSError as error:
-        raise InputError(f"{path}: cannot be written: {error.strerror or error}") from None
     import_extra("matplotlib", "plot")
 
 
@@ -88,10 +80,10 @@ def save_scaling(result: Scaling, path: FilePath) -> None:
 
 
 def _figure(path: FilePath, width: float, height: float) -> Figure:
+    check_path(path)
     from matplotlib.figure import Figure
     from matplotlib.layout_engine import ConstrainedLayoutEngine
 
-    check_path(path)
     return Figure(figsize=(width, height), layout=ConstrainedLayoutEngine(w_pad=0.12, h_pad=0.08))
 
 

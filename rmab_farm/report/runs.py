@@ -64,13 +64,13 @@ def method(run: Run | Replay) -> str:
     if isinstance(run, Run):
         return paragraph(
             intervals,
-            f"{run.arrivals:,} arrivals were measured on the {run.kernel} kernel, after a warm-up of "
-            f"{run.warm_up:,} in each. Seed {run.seed}.",
+            f"{run.arrivals:,} arrivals were measured on the {run.kernel} kernel, after a warm-up "
+            f"of {run.warm_up:,} in each. Seed {run.seed}.",
         )
     return paragraph(
-        f"{count(run.arrivals, 'arrival')} over a time of {show(run.duration)}. Under {run.policy}: "
-        f"{run.completed:,} completed, {run.blocked:,} blocked, {run.unfinished:,} unfinished at "
-        f"the last arrival, energy {show(run.energy)}.",
+        f"{count(run.arrivals, 'arrival')} over a time of {show(run.duration)}.",
+        f"Under {run.policy}: {run.completed:,} completed, {run.blocked:,} blocked, "
+        f"{run.unfinished:,} unfinished at the last arrival, energy {show(run.energy)}.",
         *(f"Left out: {count(rows, 'row')} ({reason})." for reason, rows in run.skipped.items()),
         intervals,
         f"Seed {run.seed}.",

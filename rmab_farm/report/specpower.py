@@ -12,7 +12,9 @@ from rmab_farm.report.layout import count, page, paragraph, table
 SHOWN = "row", "system", "processor", "nodes", "peak_ops", "busy_power", "idle_power"
 
 
-def specpower(systems: pl.DataFrame, skipped: pl.DataFrame, groups: Sequence[ServerGroup]) -> Report:
+def specpower(
+    systems: pl.DataFrame, skipped: pl.DataFrame, groups: Sequence[ServerGroup]
+) -> Report:
     """The chosen groups as TOML, or the list of systems if there are none."""
     data = {"systems": systems, "skipped": skipped, "groups": list(map(to_fields, groups))}
     if groups:

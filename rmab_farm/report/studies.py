@@ -35,7 +35,7 @@ def analyze(result: Analysis) -> Report:
     if not farm.two_mode:
         groups["most efficient at"] = [
             f"{level} of {count(group.buffer, 'job')}"
-            for group, level in zip(farm.groups, result.best_levels.values(), strict=True)
+            for group, level in zip(farm.groups, result.operating_levels["level"], strict=True)
         ]
     figures: list[tuple[str, Any, str]] = [*theory.optima(solution)]
     if run:
@@ -45,7 +45,9 @@ def analyze(result: Analysis) -> Report:
     for name, each in {"PAS": run, "whittle": result.whittle, "planned": planned}.items():
         if each:
             price = f"throughput {show(each.throughput.mean)}, response time "
-            figures.append((f"{name}, simulated", each.efficiency, price + f"{each.response_time.mean:.3g}"))
+            figures.append(
+                (f"{name}, simulated", each.efficiency, price + f"{each.response_time.mean:.3g}")
+            )
     by_priority = sorted(zip(*groups.values(), strict=True), key=lambda row: row[1])
     text = page(
         heading(farm),
@@ -115,16 +117,24 @@ def _orders(farm: Farm, policy: Policy) -> Iterator[tuple[str, str]]:
 
 
 def scaling(farm: Farm, result: Scaling) -> Report:
-    ends = "deviation", "deviation_low", "deviation_high"
+    asked, probes = _points(result.scales), _points(result.probes)
     rows = [
-        {key: row[key] for key in row if key not in ends}
-        | {"deviation": runs.estimate(*(row[key] for key in ends))}
-        for row in result.scales.to_dicts()
+        (row["scale"], percent(row["deviation"]), row["efficiency"], note)
+        for points, note in ((asked, ""), (probes, "added"))
+        for row in points
     ]
     text = page(
         heading(farm),
-        table(("scale", "below OPT"), ((row["scale"], percent(row["deviation"])) for row in rows)),
+        table(("scale", "below OPT", "efficiency", ""), sorted(rows, key=lambda row: row[0]), None),
         table(result.fits.columns, result.fits.rows()),
         paragraph(result.verdict, f"Seed {result.seed}."),
     )
-    return Report(text, {**fields(result), "scales": rows})
+    return Report(text, {**fields(result), "scales": asked, "probes": probes})
+
+
+def _points(frame: pl.DataFrame) -> list[dict[str, Any]]:
+    rows = frame.to_dicts()
+    for row in rows:
+        for name in ("deviation", "efficiency"):
+            row[name] = runs.estimate(row[name], row.pop(f"{name}_low"), row.pop(f"{name}_high"))
+    return rows

@@ -51,7 +51,9 @@ def check(result: HeavyTraffic, windows: pl.DataFrame | None = None) -> Report:
         windows.to_dicts(), lambda w: (w["heavy_traffic"], w["heavy_traffic_limit"])
     ):
         run = list(group)
-        runs.append((run[0]["start"], run[-1]["end"], len(run), *verdicts, max(w["load"] for w in run)))
+        runs.append(
+            (run[0]["start"], run[-1]["end"], len(run), *verdicts, max(w["load"] for w in run))
+        )
     return Report(page(text, summary, table(header, runs)), data | {"windows": windows})
 
 
@@ -73,7 +75,8 @@ def condition(result: HeavyTraffic) -> list[str]:
     )
     return [
         f"The heavy-traffic condition (every A_j ≤ 1) {verdict}.",
-        f"It starts to hold at {result.factor:.4g} times these arrival rates." * (result.factor > 0),
+        f"It starts to hold at {result.factor:.4g} times these arrival rates."
+        * (result.factor > 0),
         load,
     ]
 

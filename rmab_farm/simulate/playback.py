@@ -78,7 +78,7 @@ def replay_together(
     if trace.sizes is not None and sizes is not None:
         raise InputError("the trace has sizes of its own; leave out sizes, or drop its size column")
     work = workload(farm, "exponential" if sizes is None else sizes)
-    edges = trace.window_edges((trace.times[-1] or 1) / 24 if window is None else window, speedup)
+    edges = trace.window_edges(window, speedup)
     script = Script(trace.times / speedup, trace.job_indices(farm), trace.sizes, work, edges)
     drawn = trace.sizes is None and work.name != "deterministic"
     random = drawn or any(policy.ties == "random" for policy in policies)

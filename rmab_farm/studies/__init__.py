@@ -1,5 +1,6 @@
 """Questions that take both the relaxation and the simulator."""
 
+from rmab_farm.studies.analysis import Analysis, analyze
 from rmab_farm.studies.comparison import Comparison, compare
 from rmab_farm.studies.executors import cluster
 from rmab_farm.studies.growth import Scaling, scaling
@@ -8,9 +9,11 @@ from rmab_farm.studies.random_farms import random_farm
 from rmab_farm.studies.sweeps import sweep
 
 __all__ = [
+    "Analysis",
     "Comparison",
     "Plan",
     "Scaling",
+    "analyze",
     "cluster",
     "compare",
     "plan",

@@ -33,12 +33,13 @@ class Analysis:
     check: HeavyTraffic = field(repr=False)
     solution: Solution = field(repr=False)
     indices: pl.DataFrame = field(repr=False)
-    run: Run | None = field(repr=False)
-    whittle: Run | None = field(repr=False)
-    plan: Plan | None = field(repr=False)
-    deviation: Estimate | None
-    headroom: float | None
+    operating_levels: pl.DataFrame = field(repr=False)
     verdict: tuple[str, ...]
+    deviation: Estimate | None = None
+    headroom: float | None = None
+    run: Run | None = field(default=None, repr=False)
+    whittle: Run | None = field(default=None, repr=False)
+    plan: Plan | None = field(default=None, repr=False)
 
 
 def analyze(
@@ -48,12 +49,12 @@ def analyze(
     seed = seed_of(rng)
     check, solution = relaxation.heavy_traffic(farm), relaxation.solve(farm)
     indices = relaxation.whittle_indices(farm, opt=solution.opt)
+    theory = farm, check, solution, indices, relaxation.operating_levels(farm)
     try:
         check_size(farm)
     except LimitError:
         too_large = f"The farm is too large to simulate; {_outlook(solution)}."
-        verdict = [too_large, *_dropped(solution), _bound(solution)]
-        return Analysis(farm, check, solution, indices, None, None, None, None, None, (*verdict,))
+        return Analysis(*theory, (too_large, *_dropped(solution), _bound(solution)))
 
     run = simulate.run(farm, "pas", precision=precision, rng=seed, workers=workers)
     gap = deviation(run.efficiency, solution.opt)
@@ -74,7 +75,7 @@ def analyze(
         verdict.append(_advice(planned))
     if not run.converged:
         verdict.append("The simulation did not converge, so treat these figures with care.")
-    return Analysis(farm, check, solution, indices, run, whittle, planned, gap, headroom, (*verdict,))
+    return Analysis(*theory, tuple(verdict), gap, headroom, run, whittle, planned)
 
 
 def deviation(efficiency: Estimate, opt: float) -> Estimate:
@@ -107,7 +108,9 @@ def _outlook(solution: Solution) -> str:
             return f"a larger farm will not close this gap, which tends to {size}"
         return f"as the farm grows, PAS tends to {f'{size} above ' * (gap < -NO_GAP)}OPT"
     if gap > MATERIAL:
-        return f"a larger farm will not close this gap, which the fluid approximation puts at {size}"
+        return (
+            f"a larger farm will not close this gap, which the fluid approximation puts at {size}"
+        )
     near = "at" if abs(gap) <= NO_GAP else f"{size} {'below' if gap > 0 else 'above'}"
     return f"a fluid approximation puts a larger farm {near} OPT, which `scaling` can check"
 
@@ -130,5 +133,5 @@ def _advice(planned: Plan | None) -> str:
     if planned is None:
         return "Run `rmab-farm plan` to look for a better policy."
     if planned.gain.mean - planned.gain.half_width > MATERIAL / 2:
-        return f"Use the planned policy, which gains {percent(planned.gain)}: `rmab-farm plan` makes it."
+        return f"Use the planned policy, from `rmab-farm plan`: it gains {percent(planned.gain)}."
     return "`rmab-farm plan` finds no material gain that keeps 99% of PAS's throughput."

@@ -4,7 +4,7 @@ import polars as pl
 import pytest
 
 import rmab_farm as rf
-from rmab_farm.files.output import check_output, refuse_overwrite, write_atomically, write_table
+from rmab_farm.files.output import check_output, write_atomically, write_table
 
 
 def test_a_failed_write_leaves_the_old_file_and_no_other(write, monkeypatch):
@@ -22,9 +22,9 @@ def test_a_failed_write_leaves_the_old_file_and_no_other(write, monkeypatch):
 def test_an_input_is_recognised_through_a_link(write, tmp_path):
     source = write("x")
     (link := tmp_path / "link.csv").symlink_to(source)
-    refuse_overwrite(tmp_path / "other.csv", [source])
+    check_output(tmp_path / "other.csv", [source])
     with pytest.raises(rf.InputError, match="overwrite the input"):
-        refuse_overwrite(link, [source])
+        check_output(link, [source])
 
 
 def test_csv_cells_never_become_formulas(tmp_path):

@@ -214,7 +214,8 @@ def test_window_edges():
     trace = read_trace(pl.DataFrame({"time": [100, 9100]}))
     assert trace.window_edges("1h", 2).tolist() == [0, 1800, 3600, 4500]
     assert trace.window_edges(4500).tolist() == [0, 4500, 9000]
-    assert trace.window_edges(None).tolist() == trace.window_edges("1d").tolist() == [0, 9000]
+    assert trace.window_edges("1d").tolist() == [0, 9000]
+    assert trace.window_edges(None).tolist() == list(range(0, 9001, 375))
     short = read_trace(pl.DataFrame({"time": [0.0, 0.4]}))
     assert short.window_edges(0.1).tolist() == [0, 0.1, 0.2, 0.3, 0.4]
     with pytest.raises(rf.LimitError, match="longer --window"):

@@ -13,6 +13,9 @@ def preferences(farm):
     """For each job type, the positions of its groups from the least energy per job."""
     cost = [(each.busy_power - each.idle_power) / each.service_rate for each in farm.groups]
     return [
-        sorted((k for k, each in enumerate(farm.groups) if each.name in job.groups), key=cost.__getitem__)
+        sorted(
+            (k for k, each in enumerate(farm.groups) if each.name in job.groups),
+            key=cost.__getitem__,
+        )
         for job in farm.jobs
     ]
