@@ -91,7 +91,8 @@ def sweep(
             rows[missing[cell]] = outcome
             advance(1)
 
-    labels = dict.fromkeys(KEYS, pl.String) | {"scale": scale_type(grid.scales), "seed": pl.Int64}
+    labels: dict[str, type[pl.DataType]] = dict.fromkeys(KEYS, pl.String)
+    labels |= {"scale": scale_type(grid.scales), "seed": pl.Int64}
     frame = pl.from_dicts(
         [
             dict(zip(KEYS, key, strict=True), seed=cell.seed) | rows[position]
