@@ -39,7 +39,7 @@ def check_size(farm: Farm) -> None:
     """Refuse a farm whose servers are too many to follow one by one."""
     remedy = "only check, solve and indices take a farm of this size"
     limits.TRACKED_SERVERS.check(farm.servers.sum(), farm.name, remedy)
-    limits.TRACKED_SLOTS.check(farm.servers @ farm.buffers, farm.name, remedy)
+    limits.TRACKED_SLOTS.check(int(farm.servers @ farm.buffers), farm.name, remedy)
 
 
 def routing(farm: Farm, policy: Policy) -> Routing:

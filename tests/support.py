@@ -6,8 +6,10 @@ from pathlib import Path
 
 import numpy as np
 import pytest
+from typer.testing import CliRunner
 
 import rmab_farm as rf
+from rmab_farm.cli.app import app
 
 ROOT = Path(__file__).parents[1]
 # Values of the bundled farms from a separate implementation.
@@ -77,3 +79,10 @@ def assert_near(estimate, expected, errors=5.0):
     error = estimate.half_width / 2.262
     assert abs(estimate.mean - expected) <= errors * error, f"{estimate} is not {expected}"
     assert error < 0.05 * max(abs(expected), 0.01), f"{estimate} is too wide to test anything"
+
+
+def command(*arguments, code=0):
+    """Run `rmab-farm` in this process. The result has `stdout` and `stderr`."""
+    result = CliRunner().invoke(app, list(map(str, arguments)), catch_exceptions=False)
+    assert result.exit_code == code, result.output
+    return result

@@ -70,7 +70,7 @@ def check(
 
 @command
 def solve(source: FarmFlags) -> Report:
-    """Give OPT, its flows and prices, and a bound for the farm as it is."""
+    """Give OPT, its flows and prices, and a true upper bound."""
     farm = source.load()
     return theory.solve(farm, relaxation.solve(farm))
 
@@ -182,7 +182,7 @@ def exact(
     source: FarmFlags,
     policy: Annotated[str, option("NAME", f"optimal, {POLICIES}.")] = "pas",
 ) -> Report:
-    """Solve a small farm's Markov chain, under a policy or for the best one."""
+    """Solve a small farm exactly, for any policy or the best."""
     farm = source.load()
     from rmab_farm.exact import evaluate, optimum
 

@@ -25,7 +25,7 @@ from rmab_farm.files.tables import Source
 from rmab_farm.files.trace_formats import CLASS_HEADINGS, FORMATS
 from rmab_farm.files.units import asked_unit, parse_duration
 
-__all__ = ["Trace", "TraceSource", "parse_duration", "read_trace"]
+__all__ = ["Trace", "read_trace"]
 
 TraceSource = Source | Sequence[Source]
 

@@ -26,6 +26,6 @@ def specpower(
             'Choose one with --system "row N" --servers COUNT --ops-per-job OPS.',
             f"{count(skipped.height, 'row')} of the file could not be used:" * bool(skipped.height),
         ),
-        table((), skipped.select("row", "reason").rows(), most=5),
+        table((), ((f"row {row}", why) for row, why in skipped["row", "reason"].rows()), most=5),
     )
     return Report(text, data)

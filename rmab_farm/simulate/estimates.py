@@ -44,8 +44,13 @@ class Estimate:
     def __repr__(self) -> str:
         if not self.half_width > 2 * ROUNDING * abs(self.mean):
             return f"{self.mean:.6g}"
+        # Both end at the half-width's second digit.
+        places = 1 - math.floor(math.log10(self.half_width))
+        if -3 <= places <= 8:
+            places = max(places, 0)
+            return f"{self.mean:.{places}f} ± {self.half_width:.{places}f}"
         magnitude = math.log10(max(abs(self.mean) / self.half_width, 1))
-        return f"{self.mean:.{min(12, 2 + math.ceil(magnitude))}g} ± {self.half_width:.2g}"
+        return f"{self.mean:.{1 + math.ceil(magnitude)}e} ± {self.half_width:.1e}"
 
 
 def estimate(values: Floats) -> Estimate:

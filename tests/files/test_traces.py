@@ -9,7 +9,8 @@ from support import one_group, real_data
 import rmab_farm as rf
 from rmab_farm import limits
 from rmab_farm.files.options import TableOptions
-from rmab_farm.files.traces import parse_duration, read_trace
+from rmab_farm.files.traces import read_trace
+from rmab_farm.files.units import parse_duration
 
 FLEET = rf.example("fleet")  # web, search, batch
 FRAME = pl.DataFrame(
