@@ -53,7 +53,7 @@ def test_analyze():
 
 def test_require_sets_the_exit_code():
     command("check", "case2", "--require")
-    assert "does not hold" in command("check", "trap", "--require", code=1).stdout
+    assert "does not hold" in command("check", "fleet", "--require", code=1).stdout
     windows = answer("check trap --trace trace.csv --window 2")["windows"]
     assert [window["arrivals"] for window in windows] == [2, 2]
 
