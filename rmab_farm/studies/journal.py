@@ -24,6 +24,7 @@ class Journal:
         self.path = as_path(path)
         self.settings: dict[str, Any] = {}
         self.rows: dict[int, Row] = {}
+        self._lines: dict[int, int] = {}  # by cell
         self._whole_bytes = 0
         if self.path.suffix.lower() in (".csv", ".parquet"):
             raise InputError(
@@ -34,8 +35,8 @@ class Journal:
             if self.path.exists():
                 self._read()
 
-    def start(self, settings: dict[str, Any]) -> None:
-        """Make the file ready for rows of these settings, unless it holds those of others."""
+    def start(self, settings: dict[str, Any], cells: int) -> None:
+        """Make the file ready for `cells` rows of these settings, unless it holds others."""
         if not self.settings:
             write_atomically(self.path, json.dumps({"format": FORMAT, **settings}) + "\n")
             return
@@ -47,6 +48,9 @@ class Journal:
                 f"{self.path} holds a sweep with other settings ({changes}); "
                 "repeat those to resume it, or give another file"
             )
+        for cell, number in self._lines.items():
+            if not 0 <= cell < cells:
+                raise self._damaged(number)
         with self._errors(), self.path.open("r+b") as file:
             file.truncate(self._whole_bytes)
 
@@ -70,13 +74,17 @@ class Journal:
                     if number == 1:
                         self.settings = entry
                     else:
-                        self.rows[int(entry["cell"])] = {key: entry[key] for key in COLUMNS}
-                except (ValueError, KeyError, TypeError):
-                    raise InputError(
-                        f"{self.path}, line {number} is damaged; "
-                        "delete that line to measure its cell again, or give another file"
-                    ) from None
+                        cell = _checked(entry["cell"], int)
+                        self.rows[cell], self._lines[cell] = _row(entry), number
+                except (ValueError, KeyError, TypeError, RecursionError):
+                    raise self._damaged(number) from None
                 self._whole_bytes += len(line)
+
+    def _damaged(self, number: int) -> InputError:
+        remedy = "delete that line to measure its cell again, or"
+        if number == 1:
+            remedy = "it held the settings, so the sweep cannot resume;"
+        return InputError(f"{self.path}, line {number} is damaged; {remedy} give another file")
 
     @contextmanager
     def _errors(self) -> Iterator[None]:
@@ -84,3 +92,19 @@ class Journal:
             yield
         except OSError as error:
             raise InputError(f"{self.path}: cannot be used: {error.strerror or error}") from None
+
+
+def _row(entry: dict[str, Any]) -> Row:
+    return {
+        key: None if entry[key] is None else _checked(entry[key], kind.to_python())
+        for key, kind in COLUMNS.items()
+    }
+
+
+def _checked(value: Any, kind: type) -> Any:
+    """`value`, if a column of this kind can hold it as it is."""
+    # Tools that rewrite JSON drop the ".0" of a whole float.
+    fits = kind is not bool and abs(value) < 2**63 if type(value) is int else type(value) is kind
+    if not fits:
+        raise TypeError(value)
+    return value

@@ -59,11 +59,11 @@ def sweep(
         raise InputError(f"precision is a share of the mean, such as 0.001, not {precision}")
     journal = None if out is None else Journal(out)
     seed = seed_of(journal.settings.get("seed") if journal and rng is None else rng)
+    keys = list(itertools.product(*grid.axes))
     if journal:
         effort = {"seed": seed, "arrivals": arrivals, "precision": precision}
-        journal.start({"version": rmab_farm.__version__, **effort, **grid.settings()})
+        journal.start({"version": rmab_farm.__version__, **effort, **grid.settings()}, len(keys))
 
-    keys = list(itertools.product(*grid.axes))
     cells = [
         Cell(
             grid.farms[farm],
