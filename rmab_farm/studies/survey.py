@@ -7,7 +7,10 @@ from contextlib import closing
 from dataclasses import dataclass, field, replace
 from functools import partial
 
+import numpy as np
+
 from rmab_farm.errors import FarmError, LimitError
+from rmab_farm.farm import Floats
 from rmab_farm.routing import check_size
 from rmab_farm.simulate.estimates import REPLICATIONS, figure
 from rmab_farm.studies.cells import Cell, cell_seed, run_cell
@@ -96,15 +99,24 @@ def deviation(opt: float, cell: Cell) -> tuple[Point, int]:
     from this had luck, which also moved its efficiency, so a regression takes that part out: a
     control variate. Below full load it is most of the noise.
     """
-    from scipy import stats
-
     run = run_cell(cell)
     totals = {column.name: column.to_numpy() for column in run.replications}
     offered = cell.farm.arrival_rates.sum() * cell.scale
     luck = figure(totals, "throughput") / offered + figure(totals, "blocking") - 1
-    line = stats.linregress(luck, 1 - figure(totals, "efficiency") / opt)
-    half_width = stats.t.ppf(0.975, REPLICATIONS - 2) * line.intercept_stderr
+    mean, half_width = _intercept(luck, 1 - figure(totals, "efficiency") / opt)
     # The regression sees neither second-order terms nor events too rare to have happened.
     unseen = 10 * (luck.mean() ** 2 + 1 / run.arrivals)
-    point = Point(cell.scale, float(line.intercept), float(half_width + unseen), run.converged)
+    point = Point(cell.scale, mean, float(half_width + unseen), run.converged)
     return point, run.warm_up * REPLICATIONS
+
+
+def _intercept(x: Floats, y: Floats) -> tuple[float, float]:
+    """The least-squares line at x = 0, and its 95% half-width. Either variable may be constant."""
+    from scipy import stats
+
+    dx, dy, freedom = x - x.mean(), y - y.mean(), len(x) - 2
+    # What varies only by rounding explains nothing, so the line is then level.
+    spread = dx @ dx if np.ptp(x) > 1e-14 else math.inf
+    slope = dx @ dy / spread
+    variance = ((dy - slope * dx) ** 2).sum() / freedom * (1 / len(x) + x.mean() ** 2 / spread)
+    return float(y.mean() - slope * x.mean()), float(stats.t.ppf(0.975, freedom) * variance**0.5)

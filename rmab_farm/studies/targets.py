@@ -60,7 +60,7 @@ def trend(points: Sequence[Point], fit: Fit | None, known: Theory) -> str:
 
 def answer(points: Sequence[Point], fit: Fit | None, known: Theory, target: float) -> Answer:
     """The smallest scale, from settled points in rising order and the law that holds, if any."""
-    goal = f"the target of {_percent(target)}"
+    goal = f"the target of {100 * target:.3g}%"
     if not points:
         return Answer(None, f"No run settled, so the data cannot tell what meets {goal}.")
     (miss, meet), last = crossing(points, target), points[-1]
@@ -79,7 +79,7 @@ def answer(points: Sequence[Point], fit: Fit | None, known: Theory, target: floa
         return Answer(
             scale, f"By extrapolation, not measurement, it meets {goal} from about scale {scale:,}."
         )
-    if meet is not None:
+    if last.deviation - last.half_width <= target:
         return Answer(None, f"The noise is too large to tell what meets {goal}; raise arrivals.")
     return Answer(
         None,

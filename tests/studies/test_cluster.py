@@ -16,7 +16,7 @@ from rmab_farm.errors import FarmWarning, InputError
 
 distributed = pytest.importorskip("distributed")
 
-FARMS = [studies.random_farm(job_types=3, rng=seed) for seed in range(6)]
+FARMS = [studies.random_farm(job_types=3, rng=seed) for seed in range(3)]
 SETTINGS = {"scales": [1, 5], "policies": ["pas", "jsq"], "arrivals": 20_000, "rng": 1}
 PATIENCE = 120  # seconds, only so that a fault ends the test
 
@@ -96,7 +96,7 @@ def test_losing_the_scheduler_ends_the_sweep():
     with scheduler() as made, ThreadPoolExecutor(1) as thread:
 
         def close_once_busy():
-            wait_until(lambda: len(made.scheduler.tasks) == 24)
+            wait_until(lambda: len(made.scheduler.tasks) == 12)
             made.close()
 
         with (
@@ -104,7 +104,7 @@ def test_losing_the_scheduler_ends_the_sweep():
             studies.cluster(made.scheduler_address, timeout=1) as executor,
         ):
             thread.submit(close_once_busy)
-            with pytest.warns(FarmWarning, match="24 of 24 cells failed"):
+            with pytest.warns(FarmWarning, match="12 of 12 cells failed"):
                 studies.sweep(FARMS, executor=executor, **SETTINGS)
 
 

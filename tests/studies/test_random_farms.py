@@ -47,8 +47,8 @@ def test_each_type_has_a_uniform_number_of_groups_chosen_evenly(farms):
 
 def test_about_two_thirds_of_three_type_farms_are_outside_heavy_traffic(farms):
     # A separate implementation found 102 of 150.
-    outside = np.mean([not relaxation.heavy_traffic(farm.scaled(20)).holds for farm in farms])
-    assert abs(outside - 102 / 150) < 4 * (2 / 9 * (1 / 150 + 1 / len(farms))) ** 0.5
+    holds = [relaxation.heavy_traffic(farm.scaled(20)).holds for farm in farms[:150]]
+    assert abs(holds.count(False) - 102) < 4 * (2 * 150 * 2 / 9) ** 0.5
 
 
 @pytest.mark.parametrize(("job_types", "buffer"), [(1, 2), (3, 1)])

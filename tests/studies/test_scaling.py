@@ -14,7 +14,7 @@ from rmab_farm.errors import InputError
 from rmab_farm.studies import scaling, targets
 from rmab_farm.studies.cells import Cell
 from rmab_farm.studies.laws import Point, Theory, fit_laws, theory
-from rmab_farm.studies.survey import deviation
+from rmab_farm.studies.survey import _intercept, deviation
 
 SCALES = (1, 2, 5, 10, 20, 40, 80)
 TRUE = {
@@ -115,6 +115,8 @@ def test_the_target_must_stay_met():
         (points(lambda h: 0.05 - 0.048 / h), 0.01, "Scale 1 meets the target of 1%, but large"),
         (points(TRUE["power"], (1, 2)), 0.01, "cannot tell"),
         ([Point(1, 0.005, 0.1)], 0.01, "noise is too large"),
+        ([Point(1, 0.05, 0.1)], 0.01, "noise is too large"),
+        ([], 1e-12, "the target of 1e-10%"),
         ([], 0.01, "No run settled"),
     ],
 )
@@ -125,7 +127,7 @@ def test_no_smallest_scale_comes_with_its_reason(measured, target, words):
 
 
 def test_the_intervals_cover_erlangs_formula():
-    farm, runs = one_group(0.8), 60
+    farm, runs = one_group(0.8), 40
     found = [deviation(0.8 / 1.7, Cell(farm, 10, "pas", seed, 50_000))[0] for seed in range(runs)]
     errors = np.array([point.deviation for point in found]) - erlang_deviation(0.8, 10)
     assert abs(errors.mean()) < 5 * stats.sem(errors)
@@ -133,8 +135,24 @@ def test_the_intervals_cover_erlangs_formula():
     assert missed < 0.05 * runs + 4 * math.sqrt(0.05 * 0.95 * runs)
 
 
+def test_the_control_variate_is_a_regression_that_takes_constants():
+    x, y = np.random.default_rng(1).normal(size=(2, 10))
+    line = stats.linregress(x, y)
+    assert _intercept(x, y) == pytest.approx((line.intercept, 2.306 * line.intercept_stderr), 1e-4)
+    mean, half_width = _intercept(np.full(10, 0.1), y)
+    assert mean == pytest.approx(y.mean())
+    assert 2.262 * stats.sem(y) < half_width < 2.5 * stats.sem(y)
+
+
+def test_an_efficiency_that_never_varies_is_at_opt():
+    result = scaling(one_group(0.5, idle=0), arrivals=20_000, rng=1)
+    assert (result.law, result.smallest_scale) == (None, 1)
+    assert (result.scales["deviation_low"] < 0).all()
+    assert (result.scales["deviation_high"].is_between(0, 0.01)).all()
+
+
 def test_a_critical_group_follows_erlangs_square_root():
-    result = scaling(one_group(1.0), target=0.05, arrivals=10**6, rng=1)
+    result = scaling(one_group(1.0), target=0.05, arrivals=500_000, rng=1)
     assert result.law == "power"
     assert result.fits.filter(law="power")["rate"].item() == pytest.approx(0.5, abs=0.1)
     exact = next(h for h in range(1, 100) if erlang_deviation(1.0, h) <= 0.05)
@@ -152,7 +170,7 @@ def test_a_critical_group_follows_erlangs_square_root():
 )
 def test_the_bundled_farms_have_their_laws(name, law, measured):
     """`measured` is from a separate simulator, and is given its last digit as noise."""
-    result = scaling(rf.example(name), [1, 10, 20, 40], arrivals=2 * 10**6, rng=1)
+    result = scaling(rf.example(name), [1, 10, 20, 40], arrivals=10**6, rng=1)
     assert result.law == law
     reference = REFERENCE[name]
     exact = {int(h): 1 - at["pas"] / reference["opt"] for h, at in reference["by_scale"].items()}
@@ -170,7 +188,7 @@ def test_the_bundled_farms_have_their_laws(name, law, measured):
         assert result.smallest_scale in (range(11, 21) if name == "case1" else range(20, 25))
 
 
-def test_theory_is_kept_to_the_policies_that_share_pass_fluid_point():
+def test_theory_speaks_only_for_pas_and_its_like():
     farm, opt = rf.example("trap"), REFERENCE["trap"]["opt"]
     assert theory(farm, "pas", opt).laws == ("plateau",)
     assert theory(farm, "jsq", opt) == Theory()

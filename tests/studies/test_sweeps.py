@@ -189,7 +189,7 @@ def test_damaged_settings_are_not_called_a_cell(tmp_path):
         run(out=out)
 
 
-@pytest.mark.parametrize("threads", [0, 2])
+@pytest.mark.parametrize("threads", [False, True])
 def test_a_failed_cell_is_reported_and_loses_no_other(frame, tmp_path, threads):
     # The rate of this farm rises with the jobs held, which srpt refuses.
     farms = FARMS | {"curved": one_group(1, rate=[1, 2], buffer=2)}
