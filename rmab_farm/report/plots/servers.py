@@ -17,6 +17,7 @@ INDEX = "Whittle index (higher goes first)"
 NO_GAIN = "−∞: adds power only"
 EDGE = 0.015  # where −∞ is marked, as a share of the axis
 EXTREMES = 3  # of many power curves, this many at each end of PAS's order are named
+WIDE = 100  # past this ratio of peak powers, the lower curves would lie flat on a linear axis
 
 
 def indices(farm: Farm, table: pl.DataFrame | None = None, *, ax: Axes | None = None) -> Axes:
@@ -60,7 +61,12 @@ def power_curves(farm: Farm, *, ax: Axes | None = None) -> Axes:
         entries.insert(EXTREMES, (rest, f"{len(others):,} groups in between"))
     style.legend(ax, entries, title="in PAS's order", loc="upper left", bbox_to_anchor=(1, 1))
     ax.set(xlabel="service rate of one server (jobs per unit time)", ylabel="power of one server")
-    ax.set_ylim(bottom=0)
+    peaks = [np.max(group.powers) for group in farm.groups]
+    if max(peaks) > WIDE * min(peaks):
+        # An idle power of zero runs off the bottom.
+        ax.set(yscale="log", ylabel="power of one server (log scale)")
+    else:
+        ax.set_ylim(bottom=0)
     ax.grid(alpha=0.3)
     return ax
 
