@@ -1,22 +1,16 @@
 """Time and memory of the file readers, each case in a process of its own.
 
-    python validation/bench_files.py [--rows 10000000] [--groups 10000]
-
-With RMAB_FARM_DATA set, the 29-day Google trace is read too. Memory is the peak of the whole
-process, on Linux or macOS.
+python validation/bench_files.py [--rows 10000000] [--groups 10000]
 """
 
 import argparse
-import multiprocessing
-import os
-import resource
-import sys
 import tempfile
 import time
 from pathlib import Path
 
 import numpy as np
 import polars as pl
+from measure import apart, header, peak_megabytes, row
 
 import rmab_farm as rf
 from rmab_farm.files import farms, traces
@@ -68,17 +62,7 @@ def measure(read, path):
     wall, cpu = time.perf_counter(), time.process_time()
     rows = len(read(path))
     wall, cpu = time.perf_counter() - wall, time.process_time() - cpu
-    peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
-    megabytes = peak / (1e6 if sys.platform == "darwin" else 1e6 / 1024)
-    print(f"| {path.name} | {rows:,} | {wall:.2f} | {cpu:.2f} | {megabytes:,.0f} |", flush=True)
-
-
-def apart(function, *arguments):
-    process = multiprocessing.get_context("spawn").Process(target=function, args=arguments)
-    process.start()
-    process.join()
-    if process.exitcode:
-        sys.exit(process.exitcode)
+    row(path.name, f"{rows:,}", f"{wall:.2f} s", f"{cpu:.2f} s", f"{peak_megabytes():,.0f} MB")
 
 
 def main():
@@ -86,10 +70,7 @@ def main():
     parser.add_argument("--rows", type=int, default=10**7)
     parser.add_argument("--groups", type=int, default=10**4)
     given = parser.parse_args()
-    print("| file | rows | seconds | CPU seconds | peak MB |\n" + "| --- " * 5 + "|", flush=True)
-    google = Path(os.environ.get("RMAB_FARM_DATA", ""), "google2011/job_submits_29d.csv.gz")
-    if google.exists():
-        apart(measure, traces.read_trace, google)
+    header("File", "Rows", "Time", "CPU time", "Peak memory")
     names = "seconds.csv unsorted.csv iso.csv us-dates.csv seconds.parquet seconds.jsonl"
     cases = [(name, write_trace, traces.read_trace, given.rows) for name in names.split()]
     cases += [(f"farm.{end}", write_farm, read_farm, given.groups) for end in ("toml", "csv")]

@@ -4,11 +4,11 @@ Run `python validation/bench_solve.py`, with `--quick` to leave out the farms of
 The times leave out imports, which take about a second.
 """
 
-import resource
 import sys
 import time
 
 import numpy as np
+from measure import header, peak_megabytes, row
 
 import rmab_farm as rf
 from rmab_farm import relaxation
@@ -48,17 +48,14 @@ def main():
     for groups in (100, 1000) if "--quick" in sys.argv else (100, 1000, 10_000):
         farms |= {f"{groups:,} groups, load {x}": random_farm(groups, x) for x in (0.7, 1.2)}
     relaxation.solve(rf.example("trap"))
-    print("| farm | edges | check | solve_limit | solve | opt_finite | peak memory so far |")
-    print("| --- " * 7 + "|")
+    header("Farm", "Edges", "Check", "`solve_limit`", "`solve`", "`opt_finite`", "Peak memory")
     for name, farm in farms.items():
         check, _ = timed(relaxation.heavy_traffic, farm)
         limit, _ = timed(relaxation.solve_limit, farm)
         whole, solution = timed(relaxation.solve, farm)
         kind = "exact" if solution.opt_finite_exact else "estimate"
-        peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
-        megabytes = peak / (2**20 if sys.platform == "darwin" else 2**10)
-        cells = name, f"{len(farm.edges.job):,}", check, limit, whole, kind, f"{megabytes:.0f} MB"
-        print("|", " | ".join(cells), "|", flush=True)
+        edges, peak = f"{len(farm.edges.job):,}", f"{peak_megabytes():.0f} MB"
+        row(name, edges, check, limit, whole, kind, peak)
 
 
 if __name__ == "__main__":

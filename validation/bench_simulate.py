@@ -1,0 +1,138 @@
+"""Events per second of the two kernels beside their peers, on the `bench` farm. Prints Markdown.
+
+    pip install simpy cimba
+    python validation/bench_simulate.py [--yardstick PROGRAM]
+
+PROGRAM is a simulator of the same farm, called as `PROGRAM SCALE ARRIVALS`, that prints the
+efficiency, the events and the events per CPU second. Engines take turns, and each rate is the
+median of its turns.
+"""
+
+import argparse
+import statistics
+import subprocess
+import time
+from dataclasses import replace
+from functools import partial
+
+import numpy as np
+from measure import apart, header, peak_megabytes, row
+from peers import cimba_farm, simpy_farm
+
+import rmab_farm as rf
+from rmab_farm import simulate
+
+TURNS = 5
+SCALES = (20, 2500)
+MILLION = 200_000  # the scale with a million servers
+KERNELS = {"Markov kernel": "exponential", "Event kernel, PS, Pareto sizes": "pareto-f"}
+WARM_UP = 10.0  # in the farm's time; a job stays about 0.3
+
+
+def bench(scale):
+    return rf.example("bench").scaled(scale)
+
+
+def ours(farm, sizes="exponential", arrivals=20_000_000, workers=1, seed=0):
+    """The whole of `simulate.run` is timed: set-up, warm-up and statistics."""
+    start = time.perf_counter()
+    run = simulate.run(farm, sizes=sizes, arrivals=arrivals, workers=workers, rng=seed)
+    return run.efficiency.mean, run.events / (time.perf_counter() - start)
+
+
+def peer(model, arrivals, farm, seed):
+    duration = arrivals / farm.arrival_rates.sum()
+    efficiency, events, seconds = model.run(farm, WARM_UP, duration, seed + 1)
+    return efficiency, events / seconds
+
+
+def yardstick(program, farm, seed):
+    command = [program, str(farm.servers[0]), "20000000"]
+    efficiency, _, rate = subprocess.check_output(command, text=True).split()
+    return float(efficiency), float(rate)
+
+
+def with_curves(farm):
+    """The second job on a server adds half its rate and power again."""
+    groups = [
+        replace(
+            group,
+            service_rate=[group.service_rate / 1.5, group.service_rate],
+            busy_power=[(group.busy_power + group.idle_power) / 2, group.busy_power],
+        )
+        for group in farm.groups
+    ]
+    return rf.Farm(groups, farm.jobs)
+
+
+def race(program):
+    engines = {name: partial(ours, sizes=sizes) for name, sizes in KERNELS.items()}
+    engines["Markov kernel, load curves"] = lambda farm, seed: ours(with_curves(farm), seed=seed)
+    engines["cimba"] = partial(peer, cimba_farm, 2_000_000)
+    engines["SimPy"] = partial(peer, simpy_farm, 300_000)
+    if program:
+        engines = {"C yardstick": partial(yardstick, program)} | engines
+    for scale in SCALES:
+        farm = bench(scale)
+        turns = [[run(farm, seed=seed) for run in engines.values()] for seed in range(TURNS)]
+        efficiency, rate = np.array(turns).T
+        header(f"{farm.servers.sum():,} servers", "Events/s", "Ratio", "Efficiency")
+        rates = np.median(rate, axis=1)
+        for name, found, speed in zip(engines, efficiency, rates, strict=True):
+            error = found.std(ddof=1) / TURNS**0.5
+            shown = f"{found.mean():.4f}" + (f" ± {error:.4f}" if error > 5e-5 else "")
+            row(name, f"{speed / 1e6:.3g} M", f"{speed / rates[0]:.3g}", shown)
+        exact = simulate.run(farm, precision=1e-4, rng=0).efficiency.mean
+        for name, found in zip(engines, efficiency, strict=True):
+            if name in ("C yardstick", "cimba", "SimPy"):
+                assert abs(found.mean() / exact - 1) < 0.003, f"{name} simulates another farm"
+
+
+def compile_kernels():
+    for sizes in KERNELS.values():
+        simulate.run(bench(1), sizes=sizes, arrivals=100_000, rng=0)
+
+
+def million(sizes):
+    compile_kernels()
+    rates = [ours(bench(scale), sizes)[1] for scale in (SCALES[-1], MILLION)]
+    return *rates, peak_megabytes()
+
+
+def growth():
+    header("", "Two workers against one", "A million servers", "Against 12,500", "Peak memory")
+    for name, sizes in KERNELS.items():
+        run = partial(ours, bench(SCALES[0]), sizes, 40_000_000)
+        speed_up = statistics.median(run(2)[1] / run(1)[1] for _ in range(TURNS))
+        usual, large, peak = apart(million, sizes)
+        rate = f"{large / 1e6:.3g} M/s"
+        row(name, f"{speed_up:.2f}", rate, f"{large / usual:.2f}", f"{peak:.0f} MB")
+
+
+def dispatch():
+    header("Dispatcher", "One `assign` and one `release`")
+    for scale in (*SCALES, MILLION):
+        farm, pairs = bench(scale), 100_000
+        dispatcher = rf.Dispatcher(farm, "pas")
+        held = [dispatcher.assign("j3") for _ in range(farm.servers.sum())]
+        leaving = np.random.default_rng(0).integers(len(held), size=pairs).tolist()
+        start = time.perf_counter()
+        for place in leaving:
+            dispatcher.release(held[place])
+            held[place] = dispatcher.assign("j3")
+        each = (time.perf_counter() - start) / pairs
+        row(f"{farm.servers.sum():,} servers", f"{each * 1e6:.1f} µs")
+
+
+def main():
+    parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
+    parser.add_argument("--yardstick", metavar="PROGRAM")
+    program = parser.parse_args().yardstick
+    compile_kernels()
+    race(program)
+    growth()
+    dispatch()
+
+
+if __name__ == "__main__":
+    main()
