@@ -125,8 +125,8 @@ def screen(
     arrivals: int,
     seed: np.random.SeedSequence,
     workers: int,
-) -> tuple[Floats, Floats]:
-    """Each policy's efficiency and throughput in one run. It ranks them, and has no intervals."""
+) -> tuple[Floats, Floats, int]:
+    """Each policy's efficiency and throughput in one run without intervals, and the warm-up."""
     work = workload(farm, "exponential")
     starts = [partial(_start(farm, policy, work, "ps", False), seed) for policy in policies]
     warm_up, _ = _pilot(starts[0](), work, WARM_UP_BUDGET)
@@ -134,7 +134,7 @@ def screen(
     replicate = partial(_replicate, warm_up, length)
     done = in_threads(replicate, starts, len(starts) * (warm_up + length), workers)
     sums = totals([each.tally for each in done])
-    return sums["completed"] / sums["energy"], sums["completed"] / sums["time"]
+    return sums["completed"] / sums["energy"], sums["completed"] / sums["time"], warm_up
 
 
 def _start(farm: Farm, policy: Policy, work: Workload, discipline: str, percentiles: bool) -> Start:

@@ -6,17 +6,19 @@ import numpy as np
 import polars as pl
 
 from rmab_farm.errors import whole
-from rmab_farm.farm import Farm
+from rmab_farm.farm import Farm, Floats
 from rmab_farm.policy import Policy, pas
 from rmab_farm.relaxation import solve_limit
 from rmab_farm.routing import check_size
 from rmab_farm.simulate import Estimate, Run
 from rmab_farm.simulate.replications import Seed, seed_of, worker_count
 from rmab_farm.simulate.steady import run_together, screen
+from rmab_farm.studies.adjustment import LONG, adjust
 from rmab_farm.studies.candidates import candidates
 from rmab_farm.studies.comparison import gain
 
 MOST_THROUGHPUT_LOST = 0.01
+NEAR_ENOUGH = 0.001  # of opt_max_throughput
 
 
 @dataclass(frozen=True, eq=False)
@@ -25,7 +27,7 @@ class Plan:
 
     `gain` and `throughput_gain` are shares of PAS's efficiency and throughput. They come from
     `run` and `pas_run`, whose random numbers played no part in the choice. `chosen` names the
-    winner among `candidates`: candidate, efficiency, throughput.
+    winner among `candidates` (candidate, efficiency, throughput), and says if it was adjusted.
     """
 
     policy: Policy = field(repr=False)
@@ -44,8 +46,9 @@ def plan(
 ) -> Plan:
     """Find a policy at least as efficient as PAS that keeps 99% of its throughput.
 
-    Each of at most 13 candidates is tried on `arrivals` Poisson arrivals with exponential sizes,
-    and the winner is measured again on twice as many. It gives way to PAS if it then proves worse.
+    Each of at most 13 candidates is tried on `arrivals` Poisson arrivals with exponential sizes.
+    Unless that is below a million, a local search adjusts the winner. It is measured again on twice
+    as many, and gives way to PAS if it then proves worse.
     """
     check_size(farm)
     arrivals, seed = whole("arrivals", arrivals, least=100), seed_of(rng)
@@ -55,10 +58,19 @@ def plan(
         if all(replace(other, name=candidate.name) != candidate for other in tried):
             tried.append(candidate)
     choosing, measuring = np.random.SeedSequence(seed).spawn(2)
-    efficiency, throughput = screen(farm, tried, arrivals, choosing, worker_count(workers))
-    # The margin leaves room for the noise of these short runs.
-    allowed = throughput >= throughput[0] * (1 - 0.8 * MOST_THROUGHPUT_LOST)
-    best = tried[int(np.argmax(np.where(allowed, efficiency, 0)))]
+    threads = worker_count(workers)
+    efficiency, throughput, warm_up = screen(farm, tried, arrivals, choosing, threads)
+    scores = _scores(efficiency, throughput)
+    best = tried[int(scores.argmax())]
+
+    def score(policies: list[Policy], length: int) -> Floats:
+        found = screen(farm, [tried[0], *policies], length, choosing.spawn(1)[0], threads)
+        return _scores(*found[:2])[1:]
+
+    if arrivals >= LONG and scores.max() < (1 - NEAR_ENOUGH) * solution.opt_max_throughput:
+        adjusted = adjust(best, score, warm_up)
+        if adjusted is not best:
+            best = replace(adjusted, name=f"{best.name}, adjusted")
 
     runs = run_together(
         farm,
@@ -88,3 +100,9 @@ def plan(
             }
         ),
     )
+
+
+def _scores(efficiency: Floats, throughput: Floats) -> Floats:
+    """Efficiency, or 0 for a policy that loses too much throughput to the first, which is PAS."""
+    # The margin leaves room for the noise of these short runs.
+    return np.where(throughput >= throughput[0] * (1 - 0.8 * MOST_THROUGHPUT_LOST), efficiency, 0)

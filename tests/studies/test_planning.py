@@ -28,7 +28,7 @@ def test_the_exact_chain_confirms_what_the_plan_reports(seed):
 
 def test_a_winner_that_proves_worse_gives_way_to_pas(monkeypatch):
     def misleading(farm, policies, *_):
-        return np.arange(len(policies)) + 1.0, np.ones(len(policies))
+        return np.arange(len(policies)) + 1.0, np.ones(len(policies)), 0
 
     monkeypatch.setattr(planning, "screen", misleading)
     monkeypatch.setattr(planning, "candidates", lambda f, _: [rf.policy.pas(f), rf.policy.jsq(f)])
