@@ -14,7 +14,6 @@ import tempfile
 import time
 from pathlib import Path
 
-from bench_files import write_trace
 from measure import apart, header, peak_megabytes, row
 
 GOOGLE_COLUMNS = "--time-column time_us --time-unit us --job-column scheduling_class"
@@ -35,6 +34,12 @@ def measure(command, trace=None, note=""):
     seconds, peaks = zip(*[once(arguments) for _ in range(4)][1:], strict=True)
     label = f"`{' '.join(command.split()[:2])}`{note}"
     row(label, f"{statistics.median(seconds):.2f} s", f"{max(peaks):,.0f} MB")
+
+
+def write_trace(path, rows):
+    import bench_files  # not in the parent, since a child's peak memory starts at its parent's
+
+    bench_files.write_trace(path, rows)
 
 
 def main():

@@ -3,12 +3,11 @@
 Run `python validation/bench_exact.py`, or name the shapes to run.
 """
 
-import resource
 import sys
 import time
-from concurrent.futures import ProcessPoolExecutor
 
 import numpy as np
+from measure import apart, header, peak_megabytes, row
 
 import rmab_farm as rf
 from rmab_farm import exact
@@ -58,13 +57,11 @@ def measure(shape):
     middle = time.process_time()
     states = exact.optimum(SHAPES[shape]).states
     end = time.process_time()
-    peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1024
-    return f"| {shape} | {states:,} | {middle - start:.1f} | {end - middle:.1f} | {peak:.0f} |"
+    times = f"{middle - start:.1f} s", f"{end - middle:.1f} s"
+    return f"{states:,}", *times, f"{peak_megabytes():,.0f} MB"
 
 
 if __name__ == "__main__":
-    print("| farm | states | evaluate (s) | optimum (s) | peak (MB) |")
-    print("| --- | ---: | ---: | ---: | ---: |")
-    with ProcessPoolExecutor(1, max_tasks_per_child=1) as pool:  # so that each peak is its own
-        for row in pool.map(measure, sys.argv[1:] or SHAPES):
-            print(row, flush=True)
+    header("Farm", "States", "`evaluate`", "`optimum`", "Peak memory")
+    for shape in sys.argv[1:] or SHAPES:
+        row(shape, *apart(measure, shape))

@@ -129,8 +129,8 @@ def main():
     parser.add_argument("--yardstick", metavar="PROGRAM")
     program = parser.parse_args().yardstick
     compile_kernels()
+    growth()  # first, since a child's peak memory starts at its parent's
     race(program)
-    growth()
     dispatch()
 
 

@@ -7,6 +7,7 @@ if its median gap on a family of two-mode farms is 1% or more.
 import sys
 
 import numpy as np
+from measure import header, row
 
 import rmab_farm as rf
 from rmab_farm import exact, relaxation
@@ -47,16 +48,15 @@ def gap(farm):
 
 
 def main(count):
-    print("| farm | scale | gap |\n| --- | --- | --- |")
+    header("Farm", "Scale", "Bound above the optimum")
     for name, scale in BUNDLED:
-        print(f"| `{name}` | {scale} | {gap(rf.example(name).scaled(scale)):.2%} |")
-    print(f"\n| {count} farms of three groups | median | 90th percentile | worst |")
-    print("| --- " * 4 + "|")
+        row(f"`{name}`", str(scale), f"{gap(rf.example(name).scaled(scale)):.2%}")
+    header(f"{count} farms of three groups", "Median", "90th percentile", "Worst")
     for name, (servers, buffer, curves) in FAMILIES.items():
         rng = np.random.default_rng(1)
         gaps = [gap(random_farm(rng, servers, buffer, curves)) for _ in range(count)]
         median, most, worst = np.quantile(gaps, [0.5, 0.9, 1])
-        print(f"| {name} | {median:.2%} | {most:.2%} | {worst:.2%} |", flush=True)
+        row(name, f"{median:.2%}", f"{most:.2%}", f"{worst:.2%}")
         if median >= 0.01 and not curves:
             sys.exit("the median gap is 1% or more")
 

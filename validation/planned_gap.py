@@ -4,27 +4,28 @@ import itertools
 import time
 
 import numpy as np
+from measure import header, row
 
 import rmab_farm as rf
 from rmab_farm import relaxation, studies
 
 BUNDLED = [("trap", 100), ("starved", 1000), ("fleet", 1), ("fleet-curves", 1)]
-RANDOM_FARMS, RANDOM_SCALE = 40, 200
+BATCHES, BATCH, RANDOM_SCALE = 5, 40, 200
 
 
 def measure(farm, seed):
-    """PAS's gap, the plan's gap, its change of throughput, and the seconds that it took."""
+    """The gaps of PAS, the plan and the bound, the change of throughput, and the seconds taken."""
     start = time.perf_counter()
     plan = studies.plan(farm, rng=seed)
     seconds = time.perf_counter() - start
     assert plan.gain.high >= 0, f"{farm.name}: the plan is worse than PAS"
-    gaps = [1 - run.efficiency.mean / plan.opt_max_throughput for run in (plan.pas_run, plan.run)]
+    found = plan.pas_run.efficiency.mean, plan.run.efficiency.mean
+    gaps = 1 - np.array([*found, relaxation.solve(farm).upper_bound]) / plan.opt_max_throughput
     return np.array([*gaps, plan.throughput_gain.mean, seconds])
 
 
-def row(label, figures):
-    pas, planned, throughput, seconds = figures
-    print(f"| {label} | {pas:.2%} | {planned:.2%} | {throughput:+.2%} | {seconds:.1f} s |")
+def percents(*shares):
+    return [f"{share:z.2%}" for share in shares]
 
 
 def wide_farm(groups=100, job_types=20):
@@ -44,24 +45,32 @@ def wide_farm(groups=100, job_types=20):
 
 def main():
     studies.plan(rf.example("trap"), arrivals=1000)  # imports and compiles
-    print("| Farm | PAS's gap | Planned gap | Throughput | Time |\n| --- | --- | --- | --- | --- |")
-    for name, scale in BUNDLED:
-        row(
-            f"`{name}`" + f" at scale {scale}" * (scale > 1),
-            measure(rf.example(name).scaled(scale), 1),
-        )
-    row("100 groups, 20 job types", measure(wide_farm(), 1))
-    farms = (
+    header("Farm", "PAS", "Planned", "Bound", "Throughput against PAS", "Time")
+    farms = {
+        f"`{name}`" + f" at scale {scale}" * (scale > 1): rf.example(name).scaled(scale)
+        for name, scale in BUNDLED
+    }
+    for label, farm in (farms | {"100 groups, 20 job types": wide_farm()}).items():
+        *shares, seconds = measure(farm, 1)
+        row(label, *percents(*shares), f"{seconds:.1f} s")
+
+    drawn = (
         studies.random_farm(job_types=3, rng=seed).scaled(RANDOM_SCALE)
         for seed in itertools.count()
     )
-    light = (farm for farm in farms if not relaxation.heavy_traffic(farm).holds)
-    found = np.array(
-        [measure(farm, seed) for seed, farm in zip(range(RANDOM_FARMS), light, strict=False)]
-    )
-    label = f"{RANDOM_FARMS} random farms outside heavy traffic at scale {RANDOM_SCALE}"
-    row(f"{label}: mean", found.mean(axis=0))
-    row("the same: worst", [*found.max(axis=0)[:2], found[:, 2].min(), found[:, 3].max()])
+    light = (farm for farm in drawn if not relaxation.heavy_traffic(farm).holds)
+    header("Farms", "PAS, mean", "worst", "Planned, mean", "worst", "Bound, mean", "Longest time")
+    found = []
+    for first in range(0, BATCHES * BATCH, BATCH):
+        found += [measure(next(light), seed) for seed in range(first, first + BATCH)]
+        summarise(f"{first + 1} to {first + BATCH}", found[first:])
+    summarise("All", found)
+
+
+def summarise(label, found):
+    pas, planned, bound, _, seconds = np.array(found).T
+    shares = pas.mean(), pas.max(), planned.mean(), planned.max(), bound.mean()
+    row(label, *percents(*shares), f"{seconds.max():.1f} s")
 
 
 if __name__ == "__main__":

@@ -15,7 +15,7 @@ from rmab_farm.farm import Floats
 from rmab_farm.policy import Hold, Policy
 
 SLOTS = (0, 2, 6)
-SHORT, LONG, BUDGET = 300_000, 1_000_000, 70_000_000  # arrivals
+SHORT, LONG, BUDGET = 150_000, 600_000, 60_000_000  # arrivals
 MOST_AT_ONCE = 4
 LEAST_GAIN = 1e-4  # a smaller one is likely noise
 

@@ -13,10 +13,11 @@ from rmab_farm.routing import check_size
 from rmab_farm.simulate import Estimate, Run
 from rmab_farm.simulate.replications import Seed, seed_of, worker_count
 from rmab_farm.simulate.steady import run_together, screen
-from rmab_farm.studies.adjustment import LONG, adjust
+from rmab_farm.studies.adjustment import adjust
 from rmab_farm.studies.candidates import candidates
 from rmab_farm.studies.comparison import gain
 
+ARRIVALS = 1_000_000
 MOST_THROUGHPUT_LOST = 0.01
 NEAR_ENOUGH = 0.001  # of opt_max_throughput
 
@@ -42,7 +43,7 @@ class Plan:
 
 
 def plan(
-    farm: Farm, *, arrivals: int = 1_000_000, rng: Seed = None, workers: int | None = None
+    farm: Farm, *, arrivals: int = ARRIVALS, rng: Seed = None, workers: int | None = None
 ) -> Plan:
     """Find a policy at least as efficient as PAS that keeps 99% of its throughput.
 
@@ -67,7 +68,7 @@ def plan(
         found = screen(farm, [tried[0], *policies], length, choosing.spawn(1)[0], threads)
         return _scores(*found[:2])[1:]
 
-    if arrivals >= LONG and scores.max() < (1 - NEAR_ENOUGH) * solution.opt_max_throughput:
+    if arrivals >= ARRIVALS and scores.max() < (1 - NEAR_ENOUGH) * solution.opt_max_throughput:
         adjusted = adjust(best, score, warm_up)
         if adjusted is not best:
             best = replace(adjusted, name=f"{best.name}, adjusted")

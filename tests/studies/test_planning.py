@@ -4,7 +4,7 @@ from support import assert_near, small_farm
 
 import rmab_farm as rf
 from rmab_farm import exact, relaxation, simulate, studies
-from rmab_farm.studies import planning
+from rmab_farm.studies import adjustment, planning
 
 
 @pytest.mark.parametrize(
@@ -24,6 +24,23 @@ def test_the_exact_chain_confirms_what_the_plan_reports(seed):
     assert_near(plan.gain, planned.efficiency / pas.efficiency - 1)
     assert planned.efficiency / pas.efficiency - 1 >= -plan.gain.half_width
     assert planned.throughput / pas.throughput >= 0.99 - plan.throughput_gain.half_width
+
+
+def test_adjusting_pas_by_exact_scores_reaches_the_exact_optimum():
+    farm = rf.example("trap").scaled(10)
+
+    def score(policies, _):
+        return np.array([exact.evaluate(farm, each).efficiency for each in policies])
+
+    found = adjustment.adjust(rf.policy.pas(farm), score, warm_up=0)
+    assert score([found], 0)[0] > 0.995 * exact.optimum(farm).efficiency  # PAS has 0.74 of it
+
+
+def test_adjusting_gains_where_no_candidate_fits():
+    farm = studies.random_farm(job_types=3, rng=183).scaled(200)
+    plan = studies.plan(farm, rng=1)
+    assert plan.chosen.endswith("adjusted")
+    assert plan.run.efficiency.low > 1.005 * plan.candidates["efficiency"].max()
 
 
 def test_a_winner_that_proves_worse_gives_way_to_pas(monkeypatch):
