@@ -1,5 +1,6 @@
 """The commands. Each imports its solvers itself, so that `--help` and `check` stay quick."""
 
+import re
 from contextlib import nullcontext
 from pathlib import Path
 from typing import Annotated
@@ -264,6 +265,8 @@ def specpower(
         )
     if out:
         check_output(out, [file])
+        if out.is_file() and re.search(rb"(?m)^\W*jobs\b", out.read_bytes()):
+            raise InputError(f"{out}: it holds job types, which would be lost; choose another name")
     from rmab_farm.files.specpower import read_specpower
     from rmab_farm.report import specpower as reports
 
@@ -283,7 +286,7 @@ def specpower(
         raise InputError("two chosen systems have one name; give each a --name of its own")
     if out:
         write_atomically(out, farms.groups_toml(groups))
-    return reports.specpower(results.search(search), results.skipped, groups)
+    return reports.specpower(results, search, groups)
 
 
 @command

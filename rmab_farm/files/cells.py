@@ -31,7 +31,8 @@ class Table:
     """The wanted columns of a table, or of one block of its rows.
 
     `cells` has `row`, as the user sees it, and a column for each key found; blank cells are
-    null. A workbook's columns mix text and numbers, so the numbers are also in "KEY value".
+    null. A workbook's columns mix text and numbers, so the numbers are also in "KEY value";
+    its rows that share a cell with the row above are `merged`.
     `headings` spells each key as the file does, and `unused` lists the other headings.
     """
 

@@ -32,7 +32,8 @@ def load(
     """The farm in a TOML or JSON file, or in a table of groups and a table of `jobs`.
 
     A table is a file or a polars frame, with the keys of a farm file as its columns. One
-    workbook may hold both tables. The farm is named after the file.
+    workbook may hold both tables, and a farm file with only groups takes `jobs` too. The
+    farm is named after the file.
     """
     options = table or TableOptions()
     if not isinstance(source, str | os.PathLike):
@@ -41,11 +42,23 @@ def load(
     name, suffix = name_parts(path)
     if suffix in _TABLES or (jobs is not None and suffix not in _DOCUMENTS):
         return _from_tables(path, jobs, options, name)
-    if jobs is not None:
-        raise InputError(f"{path}: a farm file holds its own job types; leave out --jobs")
     data, guessed = read_document(path, options.encoding)
-    with at(path):
-        farm = from_document(data, name)
+    groups_alone = isinstance(data, Mapping) and list(data) == ["groups"]
+    if jobs is None:
+        with at(path):
+            if groups_alone:
+                raise InputError(
+                    "the farm has no 'jobs'; add [[jobs]], or name a table with --jobs"
+                )
+            farm = from_document(data, name)
+    elif groups_alone:
+        from rmab_farm.files.inventories import read_jobs_of  # imports polars
+
+        with at(path):
+            groups = _members(ServerGroup, "group", data["groups"], limits.GROUPS)
+        farm = read_jobs_of(groups, jobs, options, name)
+    else:
+        raise InputError(f"{path}: only a farm file without job types takes --jobs; leave it out")
     for members in (farm.groups, farm.jobs):
         warn_if_guessed(path, (member.name for member in members), guessed)
     return farm

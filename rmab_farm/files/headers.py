@@ -12,6 +12,7 @@ from rmab_farm.errors import InputError
 
 # How many rows are searched for the header.
 TITLE_ROWS = 100
+MOST_DOUBLES = 100
 
 _UNIT = re.compile(r"[(\[]([^()\[\]]*)[)\]]\s*$")
 
@@ -20,12 +21,14 @@ class Column(NamedTuple):
     """The headings that a column may have, best first, and what to do if it is missing.
 
     A column with no `remedy` is optional. One of `lists` may run over into the next column;
-    if that has no heading, it is kept as "KEY overflow".
+    if that has no heading, it is kept as "KEY overflow". If one with `doubles` is absent, all the
+    unclaimed columns are kept as "KEY double N", so that the reader can tell if one was meant.
     """
 
     headings: Sequence[str]
     remedy: str | None = None
     lists: bool = False
+    doubles: bool = False
 
 
 Columns = Mapping[str, Column]
@@ -71,7 +74,7 @@ class Header:
         if not present:
             raise InputError("the table is empty")
         for key in self.missing():
-            headings, remedy, _ = self.columns[key]
+            headings, remedy, *_ = self.columns[key]
             listed = ", ".join(repr(cell[:40]) for cell in present[:12])
             close = near_miss(headings[0], present)
             raise InputError(
@@ -83,12 +86,16 @@ class Header:
             if others:
                 raise InputError(
                     f"columns {first + 1} and {others[0] + 1} are both named "
-                    f"{self.cells[first].strip()!r}; rename or remove one"
+                    f"{_UNIT.sub('', self.cells[first]).strip()!r}; rename or remove one"
                 )
             picks[key] = first
             after = self.cells[first + 1 : first + 2]
             if self.columns[key].lists and after and not after[0].strip():
                 picks[f"{key} overflow"] = first + 1
+        unclaimed = [k for k, cell in enumerate(self.cells) if cell and k not in picks.values()]
+        for key, column in self.columns.items():
+            if column.doubles and key not in picks:
+                picks |= {f"{key} double {k}": k for k in unclaimed[:MOST_DOUBLES]}
         return picks
 
 

@@ -13,14 +13,16 @@ from rmab_farm import limits
 from rmab_farm.errors import InputError, suggest
 from rmab_farm.farm import Farm, JobType, ServerGroup
 from rmab_farm.files.cells import Table, name_finder
-from rmab_farm.files.headers import Column, folded, near_miss, unit_of
+from rmab_farm.files.headers import Column, folded, near_miss
 from rmab_farm.files.numerals import is_number, read_numbers
 from rmab_farm.files.options import TableOptions
 from rmab_farm.files.streams import at, warn_if_guessed
 from rmab_farm.files.tables import Source, read_table
-from rmab_farm.files.units import unit_named
+from rmab_farm.files.units import check_alike
 
 _TOTAL = r"(?i)^((grand |sub-?)?total[es]?|sum(me|a)?|somme|gesamt|totaal|итого|合[計计])\W*$"
+_SUMMED = r"(?i)\b(all|alle|overall|totals?|sum|gesamt|combined)\b"
+_TOTALS_ROW = "looks like a row of totals; remove it, or rename it"
 _ADD = "a table of groups needs it"
 _GROUPS = {
     "name": Column(["name", "group", "group_name"], _ADD),
@@ -33,7 +35,9 @@ _GROUPS = {
 _JOBS = {
     "name": Column(["name", "job", "job_type", "job_name"], "a table of job types needs it"),
     "arrival_rate": Column(["arrival_rate"], "name the table of job types with --jobs"),
-    "groups": Column(["groups", "group", "server_groups", "allowed_groups"], lists=True),
+    "groups": Column(
+        ["groups", "group", "server_groups", "allowed_groups"], lists=True, doubles=True
+    ),
 }
 
 
@@ -42,11 +46,24 @@ def read_inventory(groups: Source, jobs: Source | None, options: TableOptions, n
     group_table, job_table = _tables(groups, jobs, options)
     for table in (group_table, job_table):
         _check_cells(table)
-    _check_units(group_table, job_table)
+    with at(group_table.place):
+        check_alike(group_table.headings["busy_power"], group_table.headings["idle_power"])
+        check_alike(group_table.headings["service_rate"], job_table.headings["arrival_rate"])
     made = _groups(group_table)
     types = _jobs(job_table, [group.name for group in made])
     with at(f"{group_table.place} and {job_table.place}"):
         return Farm(made, types, name)
+
+
+def read_jobs_of(
+    groups: Sequence[ServerGroup], jobs: Source, options: TableOptions, name: str
+) -> Farm:
+    """The farm of these groups and a table of job types."""
+    table = read_table(jobs, _JOBS, options, limits.JOB_TYPES)
+    _check_cells(table)
+    types = _jobs(table, [group.name for group in groups])
+    with at(table.place):
+        return Farm(groups, types, name)
 
 
 def _tables(groups: Source, jobs: Source | None, options: TableOptions) -> tuple[Table, Table]:
@@ -80,7 +97,7 @@ def _check_cells(table: Table) -> None:
     table.refuse_any("name", names.is_null(), "needs a name; fill it in, or remove the row")
     table.refuse_any("name", ~names.is_first_distinct(), "is a duplicate; each must appear once")
     totals = names.str.contains(_TOTAL) & (len(names) > 1)
-    table.refuse_any("name", totals, "looks like a row of totals; remove it, or rename it")
+    table.refuse_any("name", totals, _TOTALS_ROW)
     warn_if_guessed(table.place, names, table.evidence.guessed)
     for key in table.headings:
         if (overflow := f"{key} overflow") in table.headings:
@@ -91,32 +108,18 @@ def _check_cells(table: Table) -> None:
             table.refuse_any(key, table.cells[overflow].is_not_null(), problem)
 
 
-def _check_units(groups: Table, jobs: Table) -> None:
-    """Units are never converted, so those that the headings state must agree."""
-
-    def per(unit: str) -> str | None:
-        return unit_named(re.split(r"/|\bper\b", unit)[-1].strip())
-
-    def power(unit: str) -> str:
-        return re.sub("atts?$", "", folded(unit).replace("kilo", "k"))
-
-    pairs: list[tuple[str, str, Callable[[str], str | None]]] = [
-        (groups.headings["busy_power"], groups.headings["idle_power"], power),
-        (groups.headings["service_rate"], jobs.headings["arrival_rate"], per),
-    ]
-    for one, other, plain in pairs:
-        units = {plain(unit) for unit in map(unit_of, (one, other)) if unit} - {None}
-        if len(units) > 1:
-            raise InputError(
-                f"{groups.place}: the columns {one!r} and {other!r} are in different units; "
-                "convert one of them"
-            )
+def _refuse_sums(table: Table, amounts: pl.Series) -> None:
+    """A row with a name such as "All servers", whose amount is that of the others together."""
+    amounts = amounts.cast(pl.Float64)
+    is_sum = ((2 * amounts - amounts.sum()).abs() <= 1e-3 * amounts) & (len(amounts) > 2)
+    table.refuse_any("name", is_sum & table.texts("name").str.contains(_SUMMED), _TOTALS_ROW)
 
 
 def _groups(table: Table) -> list[ServerGroup]:
     columns = {key: table for key in _GROUPS if key != "name"}
     curves = {key: _curve_cells(table, key) for key in columns if _GROUPS[key].lists}
     numbers = read_numbers(columns | curves)
+    _refuse_sums(table, numbers["servers"])
     values: dict[str, list[Any]] = {key: numbers[key].to_list() for key in columns}
     for key, items in curves.items():
         lists = items.cells.select("row", item=numbers[key]).group_by("row", maintain_order=True)
@@ -143,7 +146,7 @@ def _curve_cells(table: Table, key: str) -> Table:
     column = column.cast(pl.List(column.dtype.inner))  # type: ignore[attr-defined]
     lengths = column.list.len().fill_null(0)
     limits.LEVELS.check(float(lengths.sum()), f"{table.place}: column {table.headings[key]!r}")
-    table.refuse_any(key, lengths == 0, "holds no number; fill it in")
+    table.refuse_any(key, lengths == 0, "holds no number; fill it in, or remove the row")
     return replace(table, cells=table.cells.with_columns(column).explode(key))
 
 
@@ -175,11 +178,15 @@ def _refuse_run_together(table: Table, key: str, values: list[Any], buffers: lis
 
 def _jobs(table: Table, groups: Sequence[str]) -> list[JobType]:
     rates = read_numbers({"arrival_rate": table})["arrival_rate"]
+    _refuse_sums(table, rates)
     cells: Iterable[Any] = [None] * len(rates)
     if "groups" not in table.headings:
         _refuse_unread_groups(table, groups)
     elif (cells := table.cells["groups"]).dtype not in (pl.List, pl.Array):
         cells = table.texts("groups")
+    if "groups" in table.headings and "merged" in table.cells:
+        problem = "is in a row of merged cells; unmerge them, and fill in each row"
+        table.refuse_any("groups", table.cells["groups"].is_null() & table.cells["merged"], problem)
     find, jobs, edges = name_finder(groups), [], 0
     for index, (name, rate, cell) in enumerate(zip(table.texts("name"), rates, cells, strict=True)):
         listed = _names(cell, find) if isinstance(cell, str) else cell
@@ -197,13 +204,23 @@ def _jobs(table: Table, groups: Sequence[str]) -> list[JobType]:
 
 def _refuse_unread_groups(table: Table, groups: Sequence[str]) -> None:
     """Without the column every job may go anywhere, so a column meant as it must not pass."""
-    names = set(map(folded, groups))
-    like = (each for each in table.unused if "group" in folded(each) or folded(each) in names)
-    if heading := near_miss("groups", table.unused) or next(like, None):
-        raise InputError(
-            f"{table.place}: there is a column {heading!r} but none named 'groups'; list each job "
-            "type's groups under that name, or add it with empty cells to allow every group"
-        )
+    names, find = set(map(folded, groups)), name_finder(groups)
+
+    def names_a_group(cell: object) -> bool:
+        listed = _names(cell, find) if isinstance(cell, str) else cell
+        return isinstance(listed, list) and any(folded(str(each)) in names for each in listed)
+
+    for key, heading in table.headings.items():
+        if key.startswith("groups double") and (
+            near_miss("groups", [heading])
+            or "group" in folded(heading)
+            or folded(heading) in names
+            or any(map(names_a_group, table.cells[key].head(1000).to_list()))
+        ):
+            raise InputError(
+                f"{table.place}: there is a column {heading!r} but none named 'groups'; list each "
+                "job type's groups under that name, or add it with empty cells to allow every group"
+            )
 
 
 def _names(cell: str, find: Callable[[str], str | None]) -> Iterable[object]:

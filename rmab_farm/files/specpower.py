@@ -68,7 +68,7 @@ class SpecResults:
 
     def search(self, text: str) -> pl.DataFrame:
         """The systems whose vendor, name and processor hold every word of `text`, in any case."""
-        return self.systems.filter(_has_words(text, "vendor", "system", "processor"))
+        return self.systems.filter(has_words(text, "vendor", "system", "processor"))
 
     def group(
         self,
@@ -119,7 +119,7 @@ class SpecResults:
             exact = pl.col("system").str.to_lowercase() == " ".join(choice.lower().split())
         found, lost = self.systems.filter(exact), self.skipped.filter(exact)
         if not (row or found.height or lost.height):
-            found, lost = self.search(choice), self.skipped.filter(_has_words(choice, "system"))
+            found, lost = self.search(choice), self.skipped.filter(has_words(choice, "system"))
         if found.height == 1:
             return found
         if found.height:
@@ -203,7 +203,8 @@ def _reason(table: Table) -> pl.Expr:
     return pl.coalesce(*reasons, pl.when(pl.col("idle") > pl.col("watts 100")).then(above))
 
 
-def _has_words(text: str, *columns: str) -> pl.Expr:
+def has_words(text: str, *columns: str) -> pl.Expr:
+    """Whether the columns together hold every word of `text`, in any case."""
     if not isinstance(text, str):
         raise InputError(f"a search must be text, not {reprlib.repr(text)}")
     label = pl.concat_str(*columns, separator=" ", ignore_nulls=True).str.to_lowercase()

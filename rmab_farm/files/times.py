@@ -114,10 +114,10 @@ def _kind(table: Table, unit: str | None) -> str:
 
 
 def _start_anew_each_day(days: pl.Series, numbers: pl.Series) -> bool:
-    """Whether the numbers could be times of day, up to 240000, and those of two days overlap."""
+    """Whether the numbers could be times of day, up to 240000, and go back with a new day."""
     time = pl.col("time")
     rows = pl.DataFrame({"day": days, "time": numbers}).drop_nulls()
-    spans = rows.group_by("day").agg(first=time.min(), last=time.max()).sort("first", "last")
+    spans = rows.group_by("day", maintain_order=True).agg(first=time.min(), last=time.max())
     return (numbers <= 240_000).all() and (spans["first"] < spans["last"].shift()).any()
 
 

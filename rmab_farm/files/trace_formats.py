@@ -37,6 +37,7 @@ _LIKELY = {
     "job": "^(jobs|jbo|job(type|class|kind).*)$",
     "size": "size|szie|^(duration|(run|service)time)",
 }
+_COUNTS = ("count", "arrivals", "requests")
 _GOOGLE_FIELDS = (
     *("time", "missing_info", "job_id", "event_type", "user", "scheduling_class"),
     *("job_name", "logical_job_name"),
@@ -51,8 +52,8 @@ _SWF_FIELDS = (
 def _plain(source: Source, asked: Asked, options: TableOptions) -> Arrivals:
     columns = _columns(asked, _HEADINGS) | {"date": Column(["date", "day"])}
     for number, table in enumerate(read_blocks(source, columns, options)):
-        if number == 0:
-            _warn_of_unused(table, asked)
+        for doubt in _doubts(table, asked) if number == 0 else ():
+            warnings.warn(f"{table.place}: {doubt}", FarmWarning, stacklevel=2)
         yield table, {}
 
 
@@ -112,16 +113,25 @@ def _columns(asked: Asked, defaults: Mapping[str, list[str]]) -> dict[str, Colum
     return columns
 
 
-def _warn_of_unused(table: Table, asked: Asked) -> None:
-    for key, likely in _LIKELY.items():
-        close = next((each for each in table.unused if re.search(likely, folded(each))), None)
-        if close and asked[key] is None and key not in table.headings:
-            warnings.warn(
-                f"{table.place}: column {close!r} is not used; "
-                f"give --{key}-column {close!r} to use it, or --{key}-column '' not to",
-                FarmWarning,
-                stacklevel=2,
-            )
+def _doubts(table: Table, asked: Asked) -> Iterator[str]:
+    """What is worth saying about columns that are not used and may have been meant."""
+    for heading in table.unused:
+        for key, likely in _LIKELY.items():
+            if (
+                asked[key] is None
+                and key not in table.headings
+                and re.search(likely, folded(heading))
+            ):
+                option = f"--{key}-column"
+                yield (
+                    f"column {heading!r} is not used; "
+                    f"give {option} {heading!r} to use it, or {option} '' not to"
+                )
+        if asked["time"] is None and folded(heading) in map(folded, _HEADINGS["time"]):
+            used = table.headings["time"]
+            yield f"times are taken from {used!r}, not {heading!r}; choose one with --time-column"
+        if folded(heading) in _COUNTS:
+            yield f"each row is one arrival, whatever {heading!r} says; repeat rows, or remove it"
 
 
 def _google_as_csv(block: str) -> str:

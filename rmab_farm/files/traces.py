@@ -2,7 +2,9 @@
 
 import datetime
 import math
+import os
 import reprlib
+import warnings
 from collections import Counter
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
@@ -14,7 +16,7 @@ import polars as pl
 from numpy.typing import NDArray
 
 from rmab_farm import limits
-from rmab_farm.errors import InputError, one_of, positive, suggest
+from rmab_farm.errors import FarmWarning, InputError, one_of, positive, suggest
 from rmab_farm.farm import Farm, Floats, Ints
 from rmab_farm.files import times
 from rmab_farm.files.cells import AmbiguousError, Table, name_finder
@@ -110,8 +112,10 @@ class Trace:
         limits.WINDOWS.check(count, self._place, "choose a longer --window")
         # As a ratio, so that the third window of 0.1 ends on an arrival at 0.3.
         top, bottom = map(float, Fraction(repr(length)).as_integer_ratio())
-        edges: Floats = np.append(np.arange(max(1, math.ceil(count))) * top / bottom, end)
-        return edges / speedup
+        edges = np.append(np.arange(max(1, math.ceil(count))) * top / bottom, end)
+        # Subtracting the start can round an arrival to just short of the edge that it is on.
+        on_edges: Floats = self.times[self.times.searchsorted(edges * (1 - 1e-13))]
+        return np.minimum(edges, on_edges) / speedup
 
 
 def read_trace(
@@ -175,6 +179,12 @@ def _sources(source: Any) -> list[Source]:
     several = isinstance(source, Sequence | Iterator) and not isinstance(source, str | bytes)
     if not (sources := list(source) if several else [source]):
         raise InputError("the list of trace files is empty; name at least one")
+    paths = Counter(
+        os.path.realpath(each) for each in sources if isinstance(each, str | os.PathLike)
+    )
+    for path in (path for path, times_given in paths.items() if times_given > 1):
+        message = f"{path} is given more than once, and its arrivals count each time"
+        warnings.warn(message, FarmWarning, stacklevel=3)
     return sources
 
 

@@ -1,10 +1,12 @@
-"""Units of time, as they are written in options and headings."""
+"""Units, as they are written in options and headings."""
 
 import re
 import reprlib
+import warnings
 from fractions import Fraction
 
-from rmab_farm.errors import InputError, one_of, positive
+from rmab_farm.errors import FarmWarning, InputError, one_of, positive
+from rmab_farm.files.headers import unit_of
 
 SECONDS = {
     "ns": Fraction(1, 10**9),
@@ -23,6 +25,11 @@ _SPELLINGS = {
     "min": "m|min|minute",
     "h": "hr|hour",
     "d": "day",
+}
+_MULTIPLES = {
+    1e3: r"^k(?i:\b|w|ilo|[a-z]?ps|ops|req|jobs)|^K(?i:\b|w)|(?i:kilo|thousand)|1?000s?\b",
+    1e6: r"^M(\b|W)|(?i:mega|million)",
+    1e-3: r"^mW|(?i:milliwatt)",
 }
 
 
@@ -48,3 +55,33 @@ def parse_duration(duration: float | str, what: str = "duration") -> float:
             f"as in 90 or 1.5h, not {reprlib.repr(duration)}"
         )
     return positive(what, float(Fraction(found[1] + (found[2] or "")) * SECONDS[unit]))
+
+
+def check_alike(one: str, other: str) -> None:
+    """Units are never converted, so those that two headings state must agree."""
+    stated = {heading: unit for heading in (one, other) if (unit := unit_of(heading))}
+    for heading, unit in stated.items():
+        if "%" in unit or "percent" in unit.lower():
+            raise InputError(f"column {heading!r} holds shares; give the amounts themselves")
+    meanings = [_meaning(unit) for unit in stated.values()]
+    multiples, kinds = {each[0] for each in meanings}, {each[1] for each in meanings} - {None}
+    if len(multiples) > 1 or len(kinds) > 1:
+        raise InputError(
+            f"the columns {one!r} and {other!r} are in different units; convert one of them"
+        )
+    if len(stated) == 1 and (multiples != {1} or kinds - {"s", "w"}):
+        warnings.warn(
+            f"the columns {one!r} and {other!r} are taken to be in the same unit; "
+            "state it in both headings if so, or convert one of them",
+            FarmWarning,
+            stacklevel=2,
+        )
+
+
+def _meaning(unit: str) -> tuple[float, str | None]:
+    """A unit's multiple, and the time that it is per or the kind of power, where that is clear."""
+    multiple = next((m for m, marks in _MULTIPLES.items() if re.search(marks, unit)), 1)
+    if power := re.match(r"(?:k|m|kilo|mega|milli)? ?(w|va|btu)(?:atts?)?\b", unit.lower()):
+        return multiple, power[1]
+    short = re.fullmatch(r"k? ?[a-z]p([smhd])", unit.lower())  # as in rps or qpm
+    return multiple, unit_named(short[1] if short else re.split(r"/|\bper\b", unit)[-1].strip())

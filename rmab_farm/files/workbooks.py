@@ -5,6 +5,7 @@ import re
 import zipfile
 import zlib
 from typing import Any
+from xml.etree import ElementTree
 
 import polars as pl
 
@@ -17,6 +18,8 @@ from rmab_farm.files.streams import damaged
 _ZIP, _OLD_EXCEL = MAGIC = (b"PK\x03\x04", b"\xd0\xcf\x11\xe0")
 _CELL_COLUMN = re.compile(rb"""\sr=["']([A-Za-z]+)\d""")
 _CELL_ROW = re.compile(rb"""\sr=["'][A-Za-z]*(\d{1,30})""")
+_MERGE = re.compile(rb"""mergeCell ref=["'][A-Z]+(\d{1,7}):[A-Z]+(\d{1,7})""")
+_UNCOMPUTED = re.compile(rb'<c (r="\w+"(?: s="\d+")?)><f>[^<]*</f>(?:<v ?/>|<v></v>)?</c>')
 _ZIP_ERRORS = (zipfile.BadZipFile, zlib.error, EOFError, RuntimeError, ValueError, OSError)
 
 
@@ -42,7 +45,8 @@ def read(
             raise InputError("the workbook has no sheets")
         name = max(found, key=lambda name: found[name][0].merit())
         header, row = found[name]
-        return name, header, _cells(book, name, header.picks(), row)
+        cells = _cells(book, name, header.picks(), row)
+    return name, header, cells.with_columns(merged=_merged(unpacked, name, cells["row"]))
 
 
 def _sheet(book: Any, name: str, kind: str, rows: int | None = None) -> pl.DataFrame:
@@ -70,10 +74,31 @@ def _cells(book: Any, name: str, picks: dict[str, int], header_row: int) -> pl.D
     )
 
 
-def _unpacked(data: bytes) -> bytes:
-    """The workbook, checked against the limits, with errors such as #N/A turned into text.
+def _merged(workbook: bytes, sheet: str, rows: pl.Series) -> pl.Series:
+    """Which rows have a cell that is merged with the one above, and so reads as empty."""
+    with (
+        damaged("workbook", LookupError, ValueError, ElementTree.ParseError),
+        zipfile.ZipFile(io.BytesIO(workbook)) as parts,
+    ):
+        book, links = (
+            ElementTree.fromstring(parts.read(f"xl/{part}"))
+            for part in ("workbook.xml", "_rels/workbook.xml.rels")
+        )
+        entries = {each.get("name"): each.attrib for each in book.iterfind("{*}sheets/{*}sheet")}
+        link = {key.rpartition("}")[2]: value for key, value in entries[sheet].items()}["id"]
+        path = {each.get("Id"): each.attrib["Target"] for each in links}[link]
+        ranges = _MERGE.findall(parts.read("xl/" + path.removeprefix("/").removeprefix("xl/")))
+    # A row is covered if more ranges start above it than end above it.
+    tops, bottoms = (
+        pl.Series(sorted(int(each[end]) for each in ranges), dtype=rows.dtype) for end in (0, 1)
+    )
+    return tops.search_sorted(rows, "left") > bottoms.search_sorted(rows, "left")
 
-    fastexcel would read those as empty cells.
+
+def _unpacked(data: bytes) -> bytes:
+    """The workbook, checked against the limits, with cells that have no value turned into text.
+
+    fastexcel would read errors such as #N/A, and formulas that were never computed, as empty.
     """
     other_format = "this is no .xlsx workbook; unzip it, or save it as .xlsx with no password"
     if data.startswith(_OLD_EXCEL):
@@ -93,6 +118,7 @@ def _unpacked(data: bytes) -> bytes:
             if b"sheetData" in part:
                 _check_extent(part)
                 part = part.replace(b' t="e"', b' t="str"')
+                part = _UNCOMPUTED.sub(rb'<c \1 t="str"><v>(formula not computed)</v></c>', part)
             target.writestr(name, part)
     return result.getvalue()
 

@@ -90,7 +90,9 @@ def heavy_traffic_by_window(
 
     A type's rate is its arrivals, or the sum of their sizes if the trace has sizes, over the
     window's length. The condition is asked only of the types that offer work in the window.
-    A window with none has null availability, and the condition does not hold in it.
+    A window with none has null availability, and the condition does not hold in it. The last
+    window ends on an arrival, so if it is under half as long as the others its rates would be
+    inflated. They are then those of a whole window's length before the end.
 
     Columns: start, end, arrivals, load, availability and availability_limit (each the largest
     over the job types), holds, holds_in_limit.
@@ -100,11 +102,15 @@ def heavy_traffic_by_window(
     edges = trace.window_edges(window, speedup)
     jobs, lengths = trace.job_indices(farm), np.diff(edges)
     first = np.append(np.searchsorted(trace.times / speedup, edges[:-1]), len(jobs))
+    counted_from = first.copy()
+    if lengths[-1] < lengths[0] / 2:
+        lengths[-1] = lengths[0]
+        counted_from[-2] = np.searchsorted(trace.times / speedup, edges[-1] - lengths[0], "right")
     queues = _Queues(farm)
     load = np.zeros(len(lengths))
     finite, limit = np.full((2, len(lengths)), np.nan)
     for w in np.flatnonzero(np.diff(first)):
-        rows = slice(first[w], first[w + 1])
+        rows = slice(counted_from[w], first[w + 1])
         sizes = None if trace.sizes is None else trace.sizes[rows]
         rates = np.bincount(jobs[rows], sizes, len(farm.jobs)) / lengths[w]
         if rates.any():

@@ -1,5 +1,7 @@
 """Reports of simulate and compare."""
 
+from collections.abc import Sequence
+
 from rmab_farm.farm import Farm
 from rmab_farm.report.document import Report, fields
 from rmab_farm.report.layout import count, heading, page, paragraph, safe, show, table
@@ -44,6 +46,7 @@ def compare(farm: Farm, result: Comparison) -> Report:
     blocks = [
         f"{heading(farm)}\n{safe(f'{first.discipline}, {first.sizes} sizes')}",
         table(("", *(run.policy for run in result.runs)), own),
+        blocking_by_job(result.runs),
     ]
     if others := [run.policy for run in result.runs[1:]]:
         rows = [(label, *(differences[p, name] for p in others)) for name, label in LABELS.items()]
@@ -51,6 +54,16 @@ def compare(farm: Farm, result: Comparison) -> Report:
     notes = dict.fromkeys(note for run in result.runs for note in run.notes)
     data = {"baseline": first.policy, "policies": result.runs, "differences": result.differences}
     return Report(page(*blocks, method(first), *map(paragraph, notes)), data)
+
+
+def blocking_by_job(runs: Sequence[Run | Replay]) -> str:
+    """Each policy's losses, for the job types that have any. The total can hide a small type."""
+    rows = [
+        (each[0][0], *(estimate(*row[1:]) for row in each))
+        for each in zip(*(run.jobs.rows() for run in runs), strict=True)
+        if len(runs[0].jobs) > 1 and any(row[1] for row in each)
+    ]
+    return table(("blocking of", *(run.policy for run in runs)), rows) if rows else ""
 
 
 def estimate(mean: float | None, low: float | None, high: float | None) -> Estimate | None:

@@ -42,6 +42,8 @@ def analyze(result: Analysis) -> Report:
         jobs["PAS blocks"] = list(map(share, run.jobs["blocking"]))
         groups["busy under PAS"] = list(map(share, run.groups["utilization"]))
     planned = result.plan.run if result.plan and result.plan.chosen != "pas" else None
+    if planned:
+        jobs["plan blocks"] = list(map(share, planned.jobs["blocking"]))
     for name, each in {"PAS": run, "whittle": result.whittle, "planned": planned}.items():
         if each:
             price = f"throughput {show(each.throughput.mean)}, response time "
@@ -76,6 +78,7 @@ def plan(farm: Farm, result: Plan) -> Report:
         if all(getattr(run, name) for run in both)
     ]
     gap = 1 - result.run.efficiency.mean / result.opt_max_throughput
+    passed = ", which a farm that loses jobs can pass" * (gap < -0.001)
     outcome = (
         "No candidate beat PAS while keeping 99% of its throughput, so the plan is PAS."
         if result.chosen == "pas"
@@ -87,13 +90,14 @@ def plan(farm: Farm, result: Plan) -> Report:
         heading(farm),
         table(("job", "tries, in order"), _orders(farm, result.policy)),
         table(("", "pas", "planned"), figures),
+        runs.blocking_by_job(both),
         paragraph(
             outcome,
             f"It is {share(abs(gap))} {'below' if gap > 0 else 'above'} the limit at most "
-            f"throughput, {show(result.opt_max_throughput)}. Ties go to {ties}. "
+            f"throughput, {show(result.opt_max_throughput)}{passed}. Ties go to {ties}. "
             f"Seed {result.seed}.",
         ),
-        *map(paragraph, result.run.notes),
+        *map(paragraph, (*result.notes, *result.run.notes)),
     )
     return Report(text, {**fields(result), "policy": policy_document(result.policy)})
 

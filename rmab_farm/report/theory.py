@@ -31,6 +31,7 @@ def check(result: HeavyTraffic, windows: pl.DataFrame | None = None) -> Report:
         heading(farm),
         table(("job", "A_j", "A_j in the limit", "offered load"), rows),
         paragraph(
+            "These figures are for the farm's own arrival rates." * (windows is not None),
             *condition(result),
             "A_j counts the servers with room that type j would see if each group were offered all "
             "the traffic that may use it. The condition alone does not make PAS optimal; "
@@ -40,10 +41,13 @@ def check(result: HeavyTraffic, windows: pl.DataFrame | None = None) -> Report:
     if windows is None:
         return Report(text, data)
     windows = windows.rename({"holds": "heavy_traffic", "holds_in_limit": "heavy_traffic_limit"})
+    overloaded = int((windows["load"] > 1).sum())
     summary = paragraph(
         f"In the trace it holds in {windows['heavy_traffic'].sum():,} of "
         f"{count(windows.height, 'window')}, and in {windows['heavy_traffic_limit'].sum():,} "
-        "in the limit. These runs of windows share their verdicts:"
+        "in the limit.",
+        f"It offers more than the whole farm can carry in {overloaded:,}." * bool(overloaded),
+        "These runs of windows share their verdicts:",
     )
     header = "from", "to", "windows", "holds", "in the limit", "highest load"
     runs = []

@@ -41,6 +41,11 @@ class Estimate:
             return 0.0
         return max(self.high - self.mean, self.mean - self.low)
 
+    def __format__(self, spec: str) -> str:
+        if not spec:
+            return repr(self)
+        return f"{self.mean:{spec}}" + f" ± {self.half_width:{spec}}" * (self.low is not None)
+
     def __repr__(self) -> str:
         if not self.half_width > 2 * ROUNDING * abs(self.mean):
             return f"{self.mean:.6g}"

@@ -1,6 +1,6 @@
 """A trace replayed on the event kernel, in total and by window."""
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from functools import partial
 from typing import NamedTuple
 
@@ -22,6 +22,7 @@ from rmab_farm.simulate.results import TOTALS, Replay, summarise
 from rmab_farm.simulate.sizes import Sizes, Workload, workload
 
 TraceLike = Trace | Source | Sequence[Source]
+FEWEST_TO_DOUBT = 100  # a trace with fewer arrivals was written by hand
 
 
 def replay(
@@ -106,6 +107,7 @@ def replay_together(
                 sizes=work.name if trace.sizes is None else "trace",
                 events=sum(play.tally.events for play in plays),
                 seed=seed,
+                notes=tuple(_doubts(farm, script, completed, blocked)),
                 arrivals=len(trace),
                 completed=completed,
                 blocked=blocked,
@@ -162,6 +164,36 @@ def _play(
         total = total.join(tally)
         row[:] = [np.sum(getattr(tally, name)) for name in TOTALS[:-1]] + [response]
     return Play(total, windows, engine.percentiles(tuple(PERCENTILES.values())))
+
+
+def _doubts(farm: Farm, script: Script, completed: int, blocked: int) -> Iterator[str]:
+    """Signs that the figures say more about how the trace was recorded than about the farm."""
+    count, duration, gaps = len(script.times), script.edges[-1], np.diff(script.times)
+    if count < FEWEST_TO_DOUBT:
+        return
+    size = 1 if script.sizes is None else script.sizes.mean()
+    load = count * size / duration / farm.capacities.sum()
+    if not 0.01 < load < 2:
+        sizes = f"Its sizes average {size:.3g}; see --normalize-sizes. " * (not 0.5 < size < 2)
+        yield (
+            f"The trace offers {load:.3g} times what the farm can carry. {sizes}"
+            "If that is not meant, check --time-unit and --speedup."
+        )
+    if gaps.max() > duration / 2:
+        yield (
+            f"One gap, after arrival {gaps.argmax() + 1:,} in order of time, takes "
+            f"{gaps.max() / duration:.0%} of the replay. Check for a stray time."
+        )
+    if (instants := np.count_nonzero(gaps) + 1) < count / 2:
+        yield (
+            f"The arrivals share {instants:,} instants, and come in bursts. If their times were "
+            "rounded, blocking and response time are overstated."
+        )
+    if (unfinished := count - completed - blocked) > 0.05 * count:
+        yield (
+            f"{unfinished / count:.0%} of the jobs are unfinished at the end, so the trace is too "
+            "short for this farm: efficiency, throughput and response time come out low."
+        )
 
 
 def _window_table(edges: Floats, windows: Floats) -> pl.DataFrame:

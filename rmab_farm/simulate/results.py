@@ -71,7 +71,8 @@ class Replay(Figures):
 
     Jobs still `unfinished` then count neither as completed nor in the response time. `skipped`
     counts the rows that the trace's format left out, by reason. `windows` has start, end,
-    arrivals, blocked, completed, energy and the five headline figures.
+    arrivals, blocked, completed, energy and the five headline figures. `notes` names what makes
+    the figures doubtful, such as rounded times or a load far from the farm's capacity.
     """
 
     arrivals: int

@@ -12,7 +12,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from rmab_farm import progress
+from rmab_farm import curves, progress
 from rmab_farm.errors import FarmWarning, InputError, positive, whole
 from rmab_farm.farm import Farm, Floats
 from rmab_farm.files.policies import PolicyLike, resolve_policy
@@ -185,7 +185,8 @@ def _run_stages(
 ) -> Stage:
     pilots = [_pilot(start(branch(seed, 0)), work, goal.longest_warm_up) for start in starts]
     warm_up, events = max(pilot[0] for pilot in pilots), [pilot[1] for pilot in pilots]
-    length = min(goal.longest, max(FIRST_LENGTH, warm_up)) if goal.precision else goal.longest
+    least = max(FIRST_LENGTH, warm_up, _length_to_see_all(farm))
+    length = min(goal.longest, least) if goal.precision else goal.longest
     attempt = 0
     while True:
         attempt += 1
@@ -233,6 +234,20 @@ def _time_to_fill(farm: Farm, tally: Tally, work: Workload) -> float:
     return float(stays * tally.deepest_stay * farm.arrival_rates.sum())
 
 
+def _length_to_see_all(farm: Farm) -> int:
+    """Arrivals that bring a few jobs of each type that is rare and yet takes much of the energy.
+
+    A run that met none would look precise.
+    """
+    costs = np.array([curves.hull(group).slope[0] for group in farm.groups])
+    cheapest = np.full(len(farm.jobs), np.inf)
+    np.minimum.at(cheapest, farm.edges.job, costs[farm.edges.group])
+    power, share = farm.arrival_rates * cheapest, farm.arrival_rates / farm.arrival_rates.sum()
+    idle = farm.servers @ farm.levels.power[farm.levels.start[:-1]]
+    outsized = power > (idle + power.sum()) * np.maximum(1e-4, 100 * share)
+    return math.ceil(3 / share[outsized].min(initial=math.inf))
+
+
 def _replicate(
     warm_up: int, length: int, start: Callable[[], MarkovEngine | PoissonEngine], tick: Tick
 ) -> Replication:
@@ -269,6 +284,11 @@ def _shortfalls(
         found.append(
             f"the farm had not settled after a warm-up of {warm_up:,} arrivals, so the figures "
             f"are biased; set arrivals to {REPLICATIONS * wanted:.1e} or more to allow a longer one"
+        )
+    if (wanted := _length_to_see_all(farm)) > goal.longest:
+        found.append(
+            "a rare job type takes much of the energy, and too few of its jobs came, so the "
+            f"figures are biased; set arrivals to {REPLICATIONS * wanted:.1e} or more"
         )
     served = np.array([(each.tally.work.sum(), each.tally.completed.sum()) for each in group])
     size = estimate(ratio(*served.T))

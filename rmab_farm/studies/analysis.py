@@ -15,6 +15,7 @@ from rmab_farm.simulate.replications import Seed, seed_of
 from rmab_farm.studies.planning import Plan, plan
 
 MATERIAL = 0.01  # a share of efficiency that is worth a plan
+LARGE_GROUP = 20  # servers
 NO_GAP = 1e-7  # the solvers' accuracy
 LONGEST_WARM_UP_TO_PLAN = 2_000_000  # past this, a plan takes more than seconds
 
@@ -53,13 +54,18 @@ def analyze(
     try:
         check_size(farm)
     except LimitError:
-        too_large = f"The farm is too large to simulate; {_outlook(solution)}."
+        too_large = f"The farm is too large to simulate; {_outlook(solution, borne_out=False)}."
         return Analysis(*theory, (too_large, *_dropped(solution), _bound(solution)))
 
     run = simulate.run(farm, "pas", precision=precision, rng=seed, workers=workers)
     gap = deviation(run.efficiency, solution.opt)
     headroom = max(0, solution.upper_bound / (run.efficiency.mean - run.efficiency.half_width) - 1)
-    verdict = [f"PAS is {_against_opt(gap)}; {_outlook(solution)}.", *_dropped(solution)]
+    outlook = _outlook(solution, _bears_out(farm, run, solution))
+    verdict = [
+        f"PAS is {_against_opt(gap)}; {outlook}.",
+        *_blocked(run, check),
+        *_dropped(solution),
+    ]
     whittle = planned = None
     if not farm.two_mode:
         whittle = simulate.run(farm, "whittle", precision=precision, rng=seed, workers=workers)
@@ -72,8 +78,9 @@ def analyze(
     if headroom > MATERIAL:
         if run.warm_up <= LONGEST_WARM_UP_TO_PLAN:
             planned = plan(farm, rng=seed, workers=workers)
-        verdict.append(_advice(planned))
-    if not run.converged:
+        verdict += _advice(planned)
+    surely = (run.efficiency.mean - 3 * run.efficiency.half_width) * (1 - NO_GAP)
+    if not run.converged or surely > solution.upper_bound:
         verdict.append("The simulation did not converge, so treat these figures with care.")
     return Analysis(*theory, tuple(verdict), gap, headroom, run, whittle, planned)
 
@@ -99,20 +106,39 @@ def _against_opt(gap: Estimate) -> str:
     return f"{percent(above)} above OPT, which is a limit and does not bound a finite farm"
 
 
-def _outlook(solution: Solution) -> str:
+def _bears_out(farm: Farm, run: Run, solution: Solution) -> bool:
+    """Whether the run shows the fluid point's gap, on groups large enough to be near the limit."""
+    if run.efficiency.mean + run.efficiency.half_width >= solution.opt:
+        return False
+    large = farm.servers[run.groups["utilization"].to_numpy() > 0] >= LARGE_GROUP
+    near = abs(run.efficiency.mean - solution.pas_fluid) < (solution.opt - solution.pas_fluid) / 4
+    return solution.pas_fluid_exact or bool(large.all() and near)
+
+
+def _outlook(solution: Solution, borne_out: bool) -> str:
     """What becomes of the gap as the farm grows. The fluid point says, and not the condition."""
     gap = 1 - solution.pas_fluid / solution.opt
     size = f"{100 * abs(gap):.3g}%"
+    near = f"{size} {'below' if gap > 0 else 'above'} " * (abs(gap) > NO_GAP)
     if solution.pas_fluid_exact:
-        if gap > NO_GAP:
+        if borne_out and gap > NO_GAP:
             return f"a larger farm will not close this gap, which tends to {size}"
-        return f"as the farm grows, PAS tends to {f'{size} above ' * (gap < -NO_GAP)}OPT"
-    if gap > MATERIAL:
+        return f"as the farm grows, PAS tends to {near}OPT"
+    if borne_out and gap > MATERIAL:
         return (
             f"a larger farm will not close this gap, which the fluid approximation puts at {size}"
         )
-    near = "at" if abs(gap) <= NO_GAP else f"{size} {'below' if gap > 0 else 'above'}"
-    return f"a fluid approximation puts a larger farm {near} OPT, which `scaling` can check"
+    return f"a rough fluid approximation puts a larger farm {near or 'at '}OPT; `scaling` can check"
+
+
+def _blocked(run: Run, check: HeavyTraffic) -> list[str]:
+    """Efficiency alone does not show lost jobs."""
+    name, share = run.jobs.drop_nulls().sort("blocking")["name", "blocking"].row(-1)
+    if share < MATERIAL:
+        return []
+    worst = f", and {share:.1%} of {name!r}" * (run.jobs.height > 1)
+    room = "" if check.overloaded else ", though the farm has the capacity for them"
+    return [f"PAS blocks {run.blocking.mean:.1%} of all jobs{worst}{room}."]
 
 
 def _dropped(solution: Solution) -> list[str]:
@@ -129,9 +155,10 @@ def _bound(solution: Solution) -> str:
     return f"No policy that never rejects can be more efficient than {solution.upper_bound:.6g}."
 
 
-def _advice(planned: Plan | None) -> str:
+def _advice(planned: Plan | None) -> list[str]:
     if planned is None:
-        return "Run `rmab-farm plan` to look for a better policy."
+        return ["Run `rmab-farm plan` to look for a better policy."]
     if planned.gain.mean - planned.gain.half_width > MATERIAL / 2:
-        return f"Use the planned policy, from `rmab-farm plan`: it gains {percent(planned.gain)}."
-    return "`rmab-farm plan` finds no material gain that keeps 99% of PAS's throughput."
+        use = f"Use the planned policy, from `rmab-farm plan`: it gains {percent(planned.gain)}."
+        return [use, *planned.notes]
+    return ["`rmab-farm plan` finds no material gain that keeps 99% of PAS's throughput."]

@@ -19,6 +19,7 @@ from rmab_farm.studies.comparison import gain
 
 ARRIVALS = 1_000_000
 MOST_THROUGHPUT_LOST = 0.01
+MOST_NOTES = 5
 NEAR_ENOUGH = 0.001  # of opt_max_throughput
 
 
@@ -29,6 +30,7 @@ class Plan:
     `gain` and `throughput_gain` are shares of PAS's efficiency and throughput. They come from
     `run` and `pas_run`, whose random numbers played no part in the choice. `chosen` names the
     winner among `candidates` (candidate, efficiency, throughput), and says if it was adjusted.
+    `notes` names the job types that lose clearly more jobs than under PAS.
     """
 
     policy: Policy = field(repr=False)
@@ -36,6 +38,7 @@ class Plan:
     gain: Estimate
     throughput_gain: Estimate
     opt_max_throughput: float
+    notes: tuple[str, ...]
     seed: int = field(repr=False)
     run: Run = field(repr=False)
     pas_run: Run = field(repr=False)
@@ -90,6 +93,7 @@ def plan(
         gain=gain(run, baseline),
         throughput_gain=gain(run, baseline, "throughput"),
         opt_max_throughput=solution.opt_max_throughput,
+        notes=_harm(run, baseline),
         seed=seed,
         run=replace(run, policy="planned"),
         pas_run=baseline,
@@ -100,6 +104,17 @@ def plan(
                 "throughput": throughput,
             }
         ),
+    )
+
+
+def _harm(run: Run, baseline: Run) -> tuple[str, ...]:
+    """Throughput is guarded in total only, so a small job type can bear the whole loss."""
+    both = run.jobs.with_columns(before=baseline.jobs["blocking"])
+    worse = both.filter(pl.col("blocking_low") - pl.col("before") > MOST_THROUGHPUT_LOST)
+    worst = worse.sort(pl.col("before") - pl.col("blocking")).head(MOST_NOTES)
+    return tuple(
+        f"The plan blocks {now:.1%} of {name!r}, where PAS blocks {before:.1%}."
+        for name, now, before in worst["name", "blocking", "before"].rows()
     )
 
 

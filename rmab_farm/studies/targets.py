@@ -4,7 +4,7 @@ import math
 from collections.abc import Sequence
 from typing import NamedTuple
 
-from rmab_farm.studies.laws import ZERO, Fit, Point, Theory
+from rmab_farm.studies.laws import GOOD_FIT, ZERO, Fit, Point, Theory
 
 
 class Answer(NamedTuple):
@@ -53,9 +53,14 @@ def trend(points: Sequence[Point], fit: Fit | None, known: Theory) -> str:
         source = "exactly, by the fluid point" if known.exact else "by the fit"
         return f"The deviation levels off at {_percent(fit.limit)} ({source})."
     moves = "falls" if fit.amplitude > 0 else "is negative (better than OPT) and shrinks to zero"
-    if fit.law == "power":
-        return f"The deviation {moves} as a power law, about 1/h^{fit.rate:.2g}."
-    return f"The deviation {moves} exponentially, about as exp(-{fit.rate:.2g} h)."
+    how, formula = {
+        "power": ("as a power law", f"1/h^{fit.rate:.2g}"),
+        "exponential": ("exponentially", f"as exp(-{fit.rate:.2g} h)"),
+    }[fit.law]
+    if fit.misfit <= GOOD_FIT:
+        return f"The deviation {moves} {how}, about {formula}."
+    why = ", as it must in the end where no group fills" * (known.laws == ("exponential",))
+    return f"The deviation {moves} {how}{why}; no one rate fits the scales measured."
 
 
 def answer(points: Sequence[Point], fit: Fit | None, known: Theory, target: float) -> Answer:
@@ -69,12 +74,12 @@ def answer(points: Sequence[Point], fit: Fit | None, known: Theory, target: floa
         if fit.limit - doubt > target:
             if small := [point.scale for point in points if point.deviation <= target]:
                 return Answer(None, f"Scale {small[-1]:,} meets {goal}, but large farms will not.")
-            return Answer(None, f"No scale will meet {goal}.")
+            return Answer(None, f"No scale measured meets {goal}, and no large farm will.")
         if fit.limit + doubt >= target:
             return Answer(None, f"That is too near {goal} to tell whether large farms meet it.")
     if meet is not None and meet.half_width <= max(target / 2, target - meet.deviation):
         return _measured(points, miss, meet, target, goal)
-    if fit is not None and math.isfinite(fit.misfit) and (scale := fit.reaches(target)) < 2**53:
+    if fit is not None and fit.misfit <= GOOD_FIT and (scale := fit.reaches(target)) < 2**53:
         scale = max(math.ceil(scale), bracket(points, target)[0])
         return Answer(
             scale, f"By extrapolation, not measurement, it meets {goal} from about scale {scale:,}."

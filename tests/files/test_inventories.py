@@ -7,6 +7,7 @@ import pytest
 
 import rmab_farm as rf
 from rmab_farm import limits
+from rmab_farm.files.farms import groups_toml
 from rmab_farm.files.options import TableOptions
 
 FARM = rf.Farm(
@@ -201,3 +202,63 @@ def test_too_many_groups(load, monkeypatch):
     monkeypatch.setattr(limits, "GROUPS", limits.Limit("groups", 1))
     with pytest.raises(rf.LimitError, match=r"groups\.csv: too large: 2 groups"):
         load()
+
+
+@pytest.mark.parametrize("heading", ["Runs on", "Servers", "Gruops"])
+def test_allowed_groups_under_another_heading_are_refused(load, heading):
+    with pytest.raises(rf.InputError, match=f"column '{heading}' but none named 'groups'"):
+        load(jobs=JOBS.replace("groups", heading))
+
+
+def test_other_columns_do_not_stand_in_for_the_groups(load):
+    farm = load(jobs="name,arrival_rate,owner\nweb,6000,sales\nbatch,2.5,\n")
+    assert farm.jobs[1].groups == ("old", "new")
+
+
+@pytest.mark.parametrize(
+    ("service", "arrival"), [("rps", "rpm"), ("jobs/s", "k jobs/s"), ("1/s", "1000/s")]
+)
+def test_more_rates_in_different_units_are_refused(load, service, arrival):
+    groups = GROUPS.replace("_rate", f" rate ({service})")
+    with pytest.raises(rf.InputError, match="different units"):
+        load(groups, JOBS.replace("_rate", f" rate ({arrival})"))
+    assert load(groups, JOBS.replace("_rate", " rate (requests per second)")) == FARM
+
+
+def test_an_unusual_unit_on_one_side_is_questioned(load):
+    with pytest.warns(rf.FarmWarning, match="taken to be in the same unit"):
+        load(jobs=JOBS.replace("_rate", " rate (per hour)"))
+    with pytest.raises(rf.InputError, match="holds shares"):
+        load(GROUPS.replace("idle_power", "Idle power (%)"))
+
+
+def test_a_row_that_sums_the_others_is_refused(load):
+    with pytest.raises(rf.InputError, match="'All servers' looks like a row of totals"):
+        load(GROUPS + "All servers,1212,1,1,1,1\n")
+    with pytest.raises(rf.InputError, match="'Total jobs' looks like a row of totals"):
+        load(jobs=JOBS + "Total jobs,6002.5,\n")
+    assert len(load(jobs=JOBS + "All else,7,\n").jobs) == 3
+
+
+def test_cells_that_only_read_as_empty_do_not_allow_every_group(workbook, tmp_path):
+    source = workbook(servers=GROUP_ROWS, jobs=[JOB_ROWS[0], ["web", 6000, "new"], ["batch", 2.5]])
+
+    def edited(old, new):
+        with zipfile.ZipFile(source) as parts, zipfile.ZipFile(tmp_path / "e.xlsx", "w") as book:
+            for name in parts.namelist():
+                part = parts.read(name)
+                book.writestr(name, part.replace(old, new) if "sheet2" in name else part)
+        return tmp_path / "e.xlsx"
+
+    end = b"</sheetData>"
+    with pytest.raises(rf.InputError, match=r"row 3.*merged cells"):
+        rf.load(edited(end, end + b'<mergeCells><mergeCell ref="C2:C3"/></mergeCells>'))
+    with pytest.raises(rf.InputError, match=r"row 3.*formula not computed"):
+        rf.load(edited(b"</row>" + end, b'<c r="C3"><f>C2</f><v/></c></row>' + end))
+
+
+def test_a_file_of_groups_takes_a_table_of_jobs(write):
+    groups = write(groups_toml(FARM.groups), "farm.toml")
+    assert rf.load(groups, write(JOBS, "jobs.csv")) == FARM
+    with pytest.raises(rf.InputError, match="name a table with --jobs"):
+        rf.load(groups)

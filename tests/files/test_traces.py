@@ -139,6 +139,7 @@ def test_units(write):
         ("time,job\n1,web\n2,", "row 3, column 'job'"),
         ("when,job\n1,web", "no column 'time'.*--time-column"),
         ("time,job\n", "no rows"),
+        ("day,time\n1,23.59\n2,0.01", "start anew with each 'day'"),
         ("day,time\n1,900\n1,1700\n2,930", "start anew with each 'day'"),
         ("time\n2026-01-01 10:00:00 EST", "row 2.*not a date-time"),
         ('{"time": 1}\n{"time": 2, "time": 3}', "row 2.*duplicate key"),
@@ -257,3 +258,17 @@ def test_real_azure_trace():
     path = real_data("azure/AzureLLMInferenceTrace_code.csv")
     trace = read_trace(path, size_column="GeneratedTokens")
     assert (len(trace), trace.times[1], trace.sizes[1]) == (8819, 0.052, 8)
+
+
+def test_columns_and_files_that_may_not_mean_what_is_read_are_questioned(write):
+    with pytest.warns(rf.FarmWarning, match="taken from 'time', not 'timestamp'"):
+        read_trace(write("time,timestamp\n0.2,2026-01-01 10:00:00\n0.1,2026-01-01 10:00:01"))
+    with pytest.warns(rf.FarmWarning, match="each row is one arrival"):
+        read_trace(write("time,count\n0,5\n1,7"))
+    with pytest.warns(rf.FarmWarning, match="given more than once"):
+        read_trace([write("time\n0\n1")] * 2)
+
+
+def test_a_decimal_time_on_an_edge_opens_its_window(write):
+    trace = read_trace(write("time\n" + "\n".join(f"{n / 10}" for n in range(1, 22))))
+    assert trace.times.searchsorted(trace.window_edges(0.1)).tolist() == list(range(21))

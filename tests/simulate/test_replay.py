@@ -167,3 +167,20 @@ def test_the_azure_trace_with_tokens_as_sizes():
     assert (result.arrivals, result.completed) == (8819, 8818)
     tokens = pl.read_csv(path)["GeneratedTokens"]
     assert result.energy == pytest.approx(tokens[:-1].sum() / 1e6, rel=1e-4)
+
+
+@pytest.mark.parametrize(
+    ("times", "size", "note"),
+    [
+        (np.arange(200.0), 1.0, None),
+        (np.arange(200.0), 5000.0, "sizes average 5e+03; see --normalize-sizes"),
+        (np.arange(200.0) * 1000, 1.0, "offers 0.000101 times"),
+        (np.arange(200.0) // 20 * 20, 1.0, "share 10 instants"),
+        (np.append(-400, np.arange(200.0)), 1.0, "One gap, after arrival 1 "),
+        (np.arange(200.0) / 15, 1.0, "unfinished at the end"),
+    ],
+)
+def test_a_trace_that_makes_the_figures_doubtful_gets_a_note(times, size, note):
+    farm = rf.Farm([rf.ServerGroup("g", 10, 1, 2, 1, 10)], [rf.JobType("j", 1)])
+    notes = simulate.replay(farm, pl.DataFrame({"time": times, "size": size})).notes
+    assert any(note in each for each in notes) if note else notes == ()

@@ -48,3 +48,29 @@ def test_a_farm_too_large_to_simulate_gets_the_theory():
     assert result.run is result.deviation is None
     assert result.solution.opt == pytest.approx(REFERENCE["fleet"]["opt"], rel=1e-6)
     assert "too large to simulate" in result.verdict[0]
+
+
+def test_a_fluid_approximation_alone_does_not_say_that_a_gap_stays():
+    # The approximation is 6.4% below OPT here, and a large farm is in truth above it.
+    shapes = [(10, 1), (2, 1.1), (2, 20), (2, 1), (2, 1.1), (2, 22)]
+    groups = [rf.ServerGroup(f"g{k}", n, 1, power, 0, 1) for k, (n, power) in enumerate(shapes)]
+    reach = [(14, "g0 g1"), (2, "g1 g2"), (1.5, "g3 g4"), (1.5, "g3 g5")]
+    jobs = [rf.JobType(f"j{j}", rate, names.split()) for j, (rate, names) in enumerate(reach)]
+    for scale in (1, 2, 10):
+        verdict = studies.analyze(
+            rf.Farm(groups, jobs).scaled(scale), precision=0.01, rng=1
+        ).verdict
+        assert "`scaling` can check" in verdict[0]
+
+
+def test_the_verdict_names_the_job_types_that_are_lost():
+    shapes = {"new": (20, 230, 720, 125), "middle": (58, 58, 430, 50), "old": (200, 12, 230, 50)}
+    groups = [rf.ServerGroup(name, *shape, 4) for name, shape in shapes.items()]
+    web, batch = (
+        rf.JobType("web", 5000, ["new", "middle"]),
+        rf.JobType("batch", 3000, ["new", "old"]),
+    )
+    farm = rf.Farm(groups, [web, batch, rf.JobType("pay", 50, ["middle"])])
+    assert "of 'pay', where PAS blocks 0.0%" in studies.analyze(farm, rng=1).verdict[-1]
+    farm = rf.Farm(groups, [rf.JobType("web", 4000), rf.JobType("batch", 3000, ["new"])])
+    assert "of 'batch', though the farm has the capacity" in studies.analyze(farm, rng=1).verdict[1]
