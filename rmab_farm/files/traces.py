@@ -112,10 +112,10 @@ class Trace:
         limits.WINDOWS.check(count, self._place, "choose a longer --window")
         # As a ratio, so that the third window of 0.1 ends on an arrival at 0.3.
         top, bottom = map(float, Fraction(repr(length)).as_integer_ratio())
-        edges = np.append(np.arange(max(1, math.ceil(count))) * top / bottom, end)
+        edges: Floats = np.append(np.arange(max(1, math.ceil(count))) * top / bottom, end)
         # Subtracting the start can round an arrival to just short of the edge that it is on.
-        on_edges: Floats = self.times[self.times.searchsorted(edges * (1 - 1e-13))]
-        return np.minimum(edges, on_edges) / speedup
+        edges = np.minimum(edges, self.times[self.times.searchsorted(edges * (1 - 1e-13))])
+        return edges / speedup
 
 
 def read_trace(

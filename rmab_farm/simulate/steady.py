@@ -245,7 +245,7 @@ def _length_to_see_all(farm: Farm) -> int:
     power, share = farm.arrival_rates * cheapest, farm.arrival_rates / farm.arrival_rates.sum()
     idle = farm.servers @ farm.levels.power[farm.levels.start[:-1]]
     outsized = power > (idle + power.sum()) * np.maximum(1e-4, 100 * share)
-    return math.ceil(3 / share[outsized].min(initial=math.inf))
+    return math.ceil(3 / float(share[outsized].min(initial=math.inf)))
 
 
 def _replicate(

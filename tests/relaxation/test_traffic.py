@@ -103,6 +103,14 @@ def test_sizes_count_as_work_in_a_window(tmp_path):
     assert windows["load"].to_list() == [4]
 
 
+def test_a_sliver_of_a_last_window_does_not_invent_heavy_traffic(tmp_path):
+    path = tmp_path / "trace.csv"
+    path.write_text("time\n" + "\n".join(map(str, [*range(200), 200.01])))
+    windows = relaxation.heavy_traffic_by_window(one_group(1), read_trace(path), window=100)
+    assert windows["arrivals"].to_list() == [100, 100, 1]
+    assert windows["load"].to_list() == pytest.approx([1, 1, 1])
+
+
 def test_the_check_imports_nothing_slow():
     code = (
         "import sys, rmab_farm as rf; from rmab_farm import relaxation;"

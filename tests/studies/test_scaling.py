@@ -224,7 +224,7 @@ def test_bad_arguments_are_named(options, message):
 
 def test_a_law_that_does_not_fit_is_not_extrapolated():
     points = [Point(h, 0.8 / h**0.5, 1e-4) for h in (80, 160, 320, 640)]
-    known = laws.Theory(("exponential",), 0.0, exact=True)
-    fits, law = laws.fit_laws(points, known)
+    known = Theory(("exponential",), 0.0, exact=True)
+    fits, law = fit_laws(points, known)
     assert targets.answer(points, fits[law], known, 0.01).scale is None
     assert "no one rate fits" in targets.trend(points, fits[law], known)
