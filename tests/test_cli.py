@@ -155,7 +155,7 @@ def test_names_stay_text():
 
 
 @pytest.mark.skipif(os.name != "posix", reason="needs a pseudo-terminal")
-def test_a_long_run_shows_progress_and_stops_on_ctrl_c():
+def test_a_long_run_shows_progress_and_stops_on_ctrl_c(ctrl_c):
     screen, terminal = os.openpty()
     line = [sys.executable, "-m", "rmab_farm", "simulate", "fleet", "--arrivals", "1e13", "--json"]
     environment = os.environ | {"TERM": "xterm"}

@@ -111,7 +111,7 @@ def _bears_out(farm: Farm, run: Run, solution: Solution) -> bool:
     if run.efficiency.mean + run.efficiency.half_width >= solution.opt:
         return False
     large = farm.servers[run.groups["utilization"].to_numpy() > 0] >= LARGE_GROUP
-    near = abs(run.efficiency.mean - solution.pas_fluid) < (solution.opt - solution.pas_fluid) / 4
+    near = abs(run.efficiency.mean - solution.pas_fluid) < (solution.opt - solution.pas_fluid) / 3
     return solution.pas_fluid_exact or bool(large.all() and near)
 
 

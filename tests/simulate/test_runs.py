@@ -101,7 +101,7 @@ def test_memory_does_not_grow_with_the_run(percentiles):
     assert peaks[2] < 1.5 * peaks[1]
 
 
-def test_ctrl_c_ends_every_thread():
+def test_ctrl_c_ends_every_thread(ctrl_c):
     def endless(job, tick):
         if job == 0:
             signal.raise_signal(signal.SIGINT)

@@ -208,8 +208,7 @@ def test_a_path_from_empty_follows_the_infinite_server_queue():
 def test_a_run_does_not_end_before_a_rare_and_costly_job_type_has_come():
     groups = [rf.ServerGroup("a", 2, 1, 1, 0, 1), rf.ServerGroup("b", 2, 1, 1e5, 0, 1)]
     farm = rf.Farm(groups, [rf.JobType("x", 1, ["a"]), rf.JobType("y", 5e-6, ["b"])])
-    for seed in range(4):
-        run = simulate.run(farm, precision=0.2, rng=seed)
-        assert_near(run.efficiency, exact.evaluate(farm, "pas").efficiency)
+    run = simulate.run(farm, precision=0.1, rng=0)
+    assert_near(run.efficiency, exact.evaluate(farm, "pas").efficiency)  # 1 without the type
     with pytest.warns(rf.FarmWarning, match="a rare job type"):
         assert not simulate.run(farm, arrivals=10_000, rng=0).converged

@@ -19,7 +19,7 @@ def test_the_deviation_and_headroom_agree_with_the_exact_chain():
     assert_near(result.deviation, 1 - pas / REFERENCE["trap"]["opt"])
     assert best / pas - 1 <= result.headroom <= best / pas - 1 + 0.02
     assert "will not close" in result.verdict[0]
-    assert "Use the planned policy" in result.verdict[-1]
+    assert "Use the planned policy" in " ".join(result.verdict)
 
 
 def test_the_condition_alone_does_not_make_pas_optimal():

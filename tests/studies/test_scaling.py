@@ -110,7 +110,7 @@ def test_the_target_must_stay_met():
 @pytest.mark.parametrize(
     ("measured", "target", "words"),
     [
-        (points(TRUE["plateau"]), 0.01, "No scale will meet"),
+        (points(TRUE["plateau"]), 0.01, "no large farm will"),
         (points(TRUE["plateau"]), 0.05, "too near"),
         (points(lambda h: 0.05 - 0.048 / h), 0.01, "Scale 1 meets the target of 1%, but large"),
         (points(TRUE["power"], (1, 2)), 0.01, "cannot tell"),
