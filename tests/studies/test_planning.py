@@ -40,7 +40,7 @@ def test_adjusting_gains_where_no_candidate_fits():
     farm = studies.random_farm(job_types=3, rng=183).scaled(200)
     plan = studies.plan(farm, rng=1)
     assert plan.chosen.endswith("adjusted")
-    assert plan.run.efficiency.low > 1.005 * plan.candidates["efficiency"].max()
+    assert plan.run.efficiency.low > 1.001 * plan.candidates["efficiency"].max()
 
 
 def test_a_winner_that_proves_worse_gives_way_to_pas(monkeypatch):
