@@ -25,7 +25,7 @@ from rmab_farm import simulate
 TURNS = 5
 SCALES = (20, 2500)
 MILLION = 200_000  # the scale with a million servers
-KERNELS = {"Markov kernel": "exponential", "Event kernel, PS, Pareto sizes": "pareto-f"}
+KERNELS = {"Markov kernel": {}, "Event kernel": {"percentiles": True}}
 WARM_UP = 10.0  # in the farm's time; a job stays about 0.3
 
 
@@ -33,10 +33,10 @@ def bench(scale):
     return rf.example("bench").scaled(scale)
 
 
-def ours(farm, sizes="exponential", arrivals=20_000_000, workers=1, seed=0):
+def ours(farm, arrivals=20_000_000, workers=1, seed=0, **settings):
     """The whole of `simulate.run` is timed: set-up, warm-up and statistics."""
     start = time.perf_counter()
-    run = simulate.run(farm, sizes=sizes, arrivals=arrivals, workers=workers, rng=seed)
+    run = simulate.run(farm, arrivals=arrivals, workers=workers, rng=seed, **settings)
     return run.efficiency.mean, run.events / (time.perf_counter() - start)
 
 
@@ -66,10 +66,13 @@ def with_curves(farm):
 
 
 def race(program):
-    engines = {name: partial(ours, sizes=sizes) for name, sizes in KERNELS.items()}
-    engines["Markov kernel, load curves"] = lambda farm, seed: ours(with_curves(farm), seed=seed)
-    engines["cimba"] = partial(peer, cimba_farm, 2_000_000)
-    engines["SimPy"] = partial(peer, simpy_farm, 300_000)
+    engines = {
+        "Markov kernel": ours,
+        "Markov kernel, load curves": lambda farm, seed: ours(with_curves(farm), seed=seed),
+        "Event kernel, PS, Pareto sizes": partial(ours, sizes="pareto-f"),
+        "cimba": partial(peer, cimba_farm, 2_000_000),
+        "SimPy": partial(peer, simpy_farm, 300_000),
+    }
     if program:
         engines = {"C yardstick": partial(yardstick, program)} | engines
     for scale in SCALES:
@@ -89,22 +92,22 @@ def race(program):
 
 
 def compile_kernels():
-    for sizes in KERNELS.values():
-        simulate.run(bench(1), sizes=sizes, arrivals=100_000, rng=0)
+    for settings in KERNELS.values():
+        ours(bench(1), 100_000, **settings)
 
 
-def million(sizes):
+def million(settings):
     compile_kernels()
-    rates = [ours(bench(scale), sizes)[1] for scale in (SCALES[-1], MILLION)]
+    rates = [ours(bench(scale), **settings)[1] for scale in (SCALES[-1], MILLION)]
     return *rates, peak_megabytes()
 
 
 def growth():
     header("", "Two workers against one", "A million servers", "Against 12,500", "Peak memory")
-    for name, sizes in KERNELS.items():
-        run = partial(ours, bench(SCALES[0]), sizes, 40_000_000)
+    for name, settings in KERNELS.items():
+        run = partial(ours, bench(SCALES[0]), 40_000_000, **settings)
         speed_up = statistics.median(run(2)[1] / run(1)[1] for _ in range(TURNS))
-        usual, large, peak = apart(million, sizes)
+        usual, large, peak = apart(million, settings)
         rate = f"{large / 1e6:.3g} M/s"
         row(name, f"{speed_up:.2f}", rate, f"{large / usual:.2f}", f"{peak:.0f} MB")
 

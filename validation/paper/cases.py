@@ -34,7 +34,7 @@ def run(setup):
             seen = np.where(chance > error, chance, np.nan)
             last.errorbar(STRAY_SCALES, seen, error, marker=marker, capsize=3, label=case)
         last.set(yscale="log", xlabel="scale h", title="Straying from the fluid point")
-        last.set_ylabel(f"share of time beyond {DISTANCE}, with 95% interval")
+        last.set_ylabel(f"share of time beyond {DISTANCE}")
         last.grid(alpha=0.3)
         last.legend()
 

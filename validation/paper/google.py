@@ -52,8 +52,9 @@ def run(setup):
         (policy, discipline, buffer): replay(_buffered(farm, buffer), policy, discipline, speedup)
         for policy, discipline, buffer in itertools.product(POLICIES[:2], DISCIPLINES, BUFFERS)
     }
+    pressed = {each: replay(_buffered(farm, each), "pas", "ps", heavy_speedup) for each in BUFFERS}
     with setup.figure("google", 3, 2, sharex=True) as axes:
-        _draw(axes.ravel(), farm, trace, runs, shallow, speedup)
+        _draw(axes.ravel(), farm, trace, runs, pressed, speedup, heavy_speedup)
 
     claims = [
         Claim(
@@ -196,7 +197,7 @@ def _row(speedup, run):
     ]
 
 
-def _draw(axes, farm, trace, runs, shallow, speedup):
+def _draw(axes, farm, trace, runs, pressed, speedup, heavy_speedup):
     rates, efficiency, throughput, blocking, ties, stay = axes
     edges, jobs = trace.window_edges(HOUR), trace.job_indices(farm)
     days = edges[:-1] / DAY
@@ -213,7 +214,7 @@ def _draw(axes, farm, trace, runs, shallow, speedup):
         curve(throughput, runs[key], "throughput", ", ".join(key))
         curve(stay, runs[key], "response_time", ", ".join(key), 1 / HOUR)
     for buffer in BUFFERS:
-        curve(blocking, shallow["pas", "ps", buffer], "blocking", f"B = {buffer}", 100)
+        curve(blocking, pressed[buffer], "blocking", f"B = {buffer}", 100)
     curve(ties, runs["pas", "ps"], "efficiency", "lowest label (LLTB)", 1000)
     curve(ties, runs["pas-sqtb", "ps"], "efficiency", "shortest queue (SQTB)", 1000)
     for ax, title, unit in (
@@ -223,7 +224,9 @@ def _draw(axes, farm, trace, runs, shallow, speedup):
         (ties, "Tie rules of PAS under PS", "jobs per 1,000 units of energy"),
         (stay, "Mean stay", "hours"),
     ):
-        ax.set(title=f"{title}, speed-up {speedup}", ylabel=unit)
+        ax.set(
+            title=f"{title}, speed-up {heavy_speedup if ax is blocking else speedup}", ylabel=unit
+        )
     for ax in axes:
         ax.set_ylim(0, 1.2 * ax.get_ylim()[1])  # room for the legend
         ax.legend(fontsize="small", ncols=2, loc="upper center", frameon=False)

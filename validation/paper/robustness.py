@@ -42,6 +42,7 @@ def run(setup):
             ax.set(title=f"{discipline.upper()}, buffer {buffer}", ylabel="share of farms")
             ax.set_xlabel("efficiency against exponential sizes")
             ax.xaxis.set_major_formatter(PercentFormatter(1))
+            ax.locator_params(axis="x", nbins=5)
 
     drawn = frames[1].filter(pl.col("sizes") != "exponential")
     ps, srpt = (drawn.filter(discipline=name)["efficiency"] for name in CLAIMED)
