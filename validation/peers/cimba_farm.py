@@ -12,6 +12,7 @@ MOST_SERVERS = 64 * 64  # in a group, so that one word can tell which words have
 
 class Meter(cb.Model):
     warm_up: cb.Param[float] = 0.0
+    duration: cb.Param[float] = 1.0
     power: float = 0.0
     energy: float = 0.0
     metered: float = 0.0
@@ -28,17 +29,16 @@ class Meter(cb.Model):
         self.metered = now
 
     @cb.process
-    def forget_warm_up(self):
+    def watch(self):
         cb.hold(self.warm_up)
         self.change(0.0)
         self.energy = 0.0
         self.completed = 0
-
-    @cb.on_end
-    def report(self):
+        cb.hold(self.duration)
         self.change(0.0)
         self.efficiency = self.completed / self.energy
         self.events = self.seen
+        cb.end_trial()  # a cb.Window would stop the processes, but not the scheduled events
 
 
 class Group(cb.Model):
@@ -118,11 +118,11 @@ def made(kind, **fields):
     return model
 
 
-def build(farm, warm_up):
+def build(farm, warm_up, duration):
     if farm.servers.max() > MOST_SERVERS:
         raise ValueError(f"this model takes at most {MOST_SERVERS} servers in a group")
     idle = sum(each.servers * each.idle_power for each in farm.groups)
-    meter = made(Meter, warm_up=warm_up, power=idle)
+    meter = made(Meter, warm_up=warm_up, duration=duration, power=idle)
     groups = []
     for each in farm.groups:
         group = made(Group, meter=meter, buffer=each.buffer, open=cb.Array(64))
@@ -137,15 +137,15 @@ def build(farm, warm_up):
     return made(Model, meter=meter, groups=groups, sources=sources)
 
 
-def timed(model, length, seed):
-    experiment = cb.Experiment(model, window=cb.Window(duration=length), seed=seed)
+def timed(model, seed):
+    experiment = cb.Experiment(model, seed=seed)
     start = time.process_time()
     results = experiment.run(workers=1, on_failure="raise")
     return results[model.meter], time.process_time() - start
 
 
 def run(farm, warm_up, duration, seed):
-    model = build(farm, warm_up)
-    found, seconds = timed(model, warm_up + duration, seed)
-    _, setting_up = timed(model, 1e-9, seed)  # a run also lays out every server's record
+    # A run also lays out every server's record, and the first one compiles the model.
+    setting_up = [timed(build(farm, 0.0, 1e-9), seed)[1] for _ in range(2)][-1]
+    found, seconds = timed(build(farm, warm_up, duration), seed)
     return found.efficiency.values.item(), found.events.values.item(), seconds - setting_up
