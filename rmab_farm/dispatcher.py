@@ -5,6 +5,8 @@ These are the paper's Algorithms 1 and 2, with one heap of labels for each band 
 and an assignment also passes over the better-ranked groups that are full.
 """
 
+from __future__ import annotations
+
 import heapq
 import numbers
 import reprlib

@@ -1,6 +1,7 @@
 """The frame around every command: shared options in, and a report or one message out."""
 
 import dataclasses
+import gc
 import inspect
 import io
 import sys
@@ -86,4 +87,9 @@ def main() -> None:
     for stream in (sys.stdout, sys.stderr):
         if isinstance(stream, io.TextIOWrapper):
             stream.reconfigure(errors="backslashreplace")
-    app(prog_name="rmab-farm")
+    # Collecting garbage while the libraries load, and again at exit, finds none and takes time.
+    gc.set_threshold(100_000)
+    try:
+        app(prog_name="rmab-farm")
+    finally:
+        gc.freeze()

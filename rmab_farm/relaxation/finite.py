@@ -18,6 +18,7 @@ from rmab_farm.relaxation.traffic import availability, offered
 
 # The time of a solve grows about as the square of its size. This many z take some seconds.
 _MOST_VARIABLES = 25_000
+_FEW_TYPES = 400  # each is a row that joins the groups
 
 
 def opt_finite(farm: Farm, limit: LimitSolution) -> tuple[float, bool]:
@@ -37,7 +38,8 @@ def opt_finite(farm: Farm, limit: LimitSolution) -> tuple[float, bool]:
     fits = sizes(farm, lumped).sum() <= _MOST_VARIABLES
     model = Occupation(farm, lumped | ~fits)
     least = farm.arrival_rates * np.minimum(1, availability(farm))
-    return model.best(least, limit, fixed), bool(fits or lumped.all())
+    best = model.best(least, limit, fixed, blocks=len(farm.jobs) <= _FEW_TYPES)
+    return best, bool(fits or lumped.all())
 
 
 def _free(farm: Farm) -> list[NDArray[np.bool_]]:

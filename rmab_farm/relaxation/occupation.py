@@ -78,10 +78,13 @@ class Occupation:
             Rows(self.load[np.flatnonzero(lumped)], (offered(farm) * with_room(farm))[lumped]),
         ]
 
-    def best(self, least: Floats, limit: LimitSolution, fixed: Floats) -> float:
+    def best(
+        self, least: Floats, limit: LimitSolution, fixed: Floats, blocks: bool = False
+    ) -> float:
         """The best efficiency under `equal` and `at_most` if each type carries at least `least`.
 
-        `fixed` is the throughput and power of any groups that the LP leaves out.
+        `fixed` is the throughput and power of any groups that the LP leaves out. `blocks` is
+        that of `best_ratio`.
         """
         ratio = Ratio(
             throughput=Affine(self.load.sum(axis=0), fixed[0]),
@@ -91,7 +94,7 @@ class Occupation:
             least=fixed[0] + least.sum(),
             most=limit.max_throughput,
         )
-        return best_ratio(ratio, limit.opt)
+        return best_ratio(ratio, limit.opt, blocks=blocks)
 
 
 def lumping_error(farm: Farm, opt: float) -> Floats:

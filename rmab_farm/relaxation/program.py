@@ -1,4 +1,4 @@
-"""The one place that runs the solver: linear programs in cvxpy, on HiGHS."""
+"""The one place that runs the solver: linear programs in cvxpy, on HiGHS or Clarabel."""
 
 from __future__ import annotations
 
@@ -22,6 +22,7 @@ _OPTIONS = {
     "small_matrix_value": 1e-12,
     "ipm_iteration_limit": 300,
 }
+CLARABEL: Method = {"direct_solve_method": "qdldl", "iterative_refinement_enable": False}
 
 
 class Program:
@@ -57,7 +58,10 @@ class Program:
         try:
             with warnings.catch_warnings():
                 warnings.simplefilter("ignore", UserWarning)  # the caller acts on the status
-                self._problem.solve(cp.HIGHS, warm_start=False, highs_options=_OPTIONS | method)
+                if method is CLARABEL:
+                    self._problem.solve(cp.CLARABEL, warm_start=False, **method)
+                else:
+                    self._problem.solve(cp.HIGHS, warm_start=False, highs_options=_OPTIONS | method)
             self.status = self._problem.status
         except (cp.SolverError, ValueError):
             self.status = cp.SOLVER_ERROR

@@ -17,7 +17,7 @@ import numpy as np
 
 from rmab_farm.errors import SolverError
 from rmab_farm.farm import Floats
-from rmab_farm.relaxation.program import Program
+from rmab_farm.relaxation.program import CLARABEL, Program
 
 if TYPE_CHECKING:
     from scipy.sparse import csr_array
@@ -55,8 +55,12 @@ class Ratio(NamedTuple):
     most: float
 
 
-def best_ratio(ratio: Ratio, trial: float) -> float:
-    """The maximum, rounded up to a value that the multipliers prove. `trial` is a guess at it."""
+def best_ratio(ratio: Ratio, trial: float, *, blocks: bool = False) -> float:
+    """The maximum, rounded up to a value that the multipliers prove. `trial` is a guess at it.
+
+    `blocks` says that the rows are small blocks, joined by a few hundred more. Clarabel factorises
+    those in half of HiGHS's time, so it goes first.
+    """
     import cvxpy as cp
 
     width = max(rows.matrix.shape[1] for rows in ratio.equal + ratio.at_most)
@@ -72,7 +76,7 @@ def best_ratio(ratio: Ratio, trial: float) -> float:
     )
     unit = ratio.least / np.count_nonzero(throughput.slope)
     error = np.inf
-    for method in program.methods:
+    for method in [CLARABEL] * (blocks and program.large) + program.methods:
         for _ in range(_MOST_ITERATIONS):
             weights = (throughput.slope - trial * power.slope) / unit
             if (point := program.maximize(weights, method)) is None:

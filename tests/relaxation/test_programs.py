@@ -215,6 +215,16 @@ def test_an_lp_too_large_is_estimated_from_above_and_says_so(monkeypatch):
     assert whole.opt_finite < lumped.opt_finite < whole.opt
 
 
+@pytest.mark.parametrize("seed", range(4))
+def test_the_solvers_of_large_farms_agree_with_the_simplex(seed, monkeypatch):
+    farm = small_farm(seed, groups=5, jobs=3, curves=seed % 2)
+    simplex = relaxation.solve(farm)
+    monkeypatch.setattr(program, "_INTERIOR_FROM", 0)
+    interior = relaxation.solve(farm)
+    for figure in FIGURES:
+        assert getattr(interior, figure) == pytest.approx(getattr(simplex, figure), rel=1e-6)
+
+
 @pytest.mark.parametrize("fault", [lambda x: None, lambda x: 0.999 * x])
 def test_a_failed_or_inaccurate_solve_raises(fault, monkeypatch):
     maximize = program.Program.maximize
