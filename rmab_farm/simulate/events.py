@@ -8,7 +8,6 @@ same instant.
 from typing import NamedTuple
 
 import numpy as np
-from numpy.typing import NDArray
 
 from rmab_farm.errors import InputError, LimitError, one_of
 from rmab_farm.farm import Farm, Floats, Ints
@@ -39,8 +38,7 @@ class Queues(NamedTuple):
     rates: Floats  # by level
     servers: Records
     slots: Records
-    due: NDArray[np.int64]  # the tree's times; their bits order as the times do
-    winner: NDArray[np.uint32]
+    tree: Records  # `due` holds the bits of a time, which order as the times do
     finished: Records  # by group
     histogram: Ints
 
@@ -65,13 +63,15 @@ class EventEngine(Engine):
         super().__init__(farm, routing)
         group = np.repeat(np.arange(len(farm.groups), dtype=np.uint32), farm.servers)
         leaves = 1 << len(group).bit_length()
+        tree = np.empty(2 * leaves, [("due", "i8"), ("winner", "i8")])
+        tree["due"] = np.float64(np.inf).view(np.int64)
+        tree["winner"] = np.tile(np.arange(leaves), 2)
         self.queues = Queues(
             discipline=DISCIPLINES.index(discipline),
             rates=farm.levels.rate.copy(),
             servers=records(updated=0.0, group=group, bottom=starts(farm.buffers[group])),
             slots=np.zeros(farm.servers @ farm.buffers, [("left", "f8"), ("arrived", "f8")]),
-            due=np.full(2 * leaves, np.inf).view(np.int64),
-            winner=np.tile(np.arange(leaves, dtype=np.uint32), 2),
+            tree=tree,
             finished=records(jobs=np.zeros(len(farm.groups)), response=0.0),
             histogram=np.zeros(2 ** (31 - DROPPED_BITS), dtype=np.int64),
         )
@@ -150,23 +150,23 @@ class PoissonEngine(EventEngine):
 def _serve(pool: Pool, queues: Queues, arrivals: Arrivals, until: float, origin: float) -> None:
     i, count = 0, len(arrivals.times)
     while True:
-        now = np.int64(queues.due[1]).view(np.float64)
+        now = np.int64(queues.tree[1].due).view(np.float64)
         if now <= (arrivals.times[index(i)] if i < count else until):
-            server = queues.winner[1]
+            server = index(queues.tree[1].winner)
             k = queues.servers[server].group
             _depart(queues, server, pool.groups[k].level, pool.held[server], now)
             release(pool, k, server, now - origin)
+            _schedule(queues, server, pool.groups[k].level, pool.held[server], now, True)
         elif i < count:
             now, size = arrivals.times[index(i)], arrivals.sizes[index(i)]
             job, draw = index(arrivals.jobs[index(i)]), arrivals.draws[index(i)]
             i += 1
             k, server = admit(pool, job, draw, now - origin)
-            if k == NOWHERE:
-                continue
-            _arrive(queues, server, pool.groups[k].level, pool.held[server] - 1, now, size)
+            if k != NOWHERE:
+                _arrive(queues, server, pool.groups[k].level, pool.held[server] - 1, now, size)
+                _schedule(queues, server, pool.groups[k].level, pool.held[server], now, False)
         else:
             return
-        _schedule(queues, server, pool.groups[k].level, pool.held[server], now)
 
 
 @inline
@@ -208,8 +208,8 @@ def _wear(slots: Records, first: int, end: int, done: float) -> None:
 
 
 @inline
-def _schedule(queues: Queues, server: int, level: int, held: int, now: float) -> None:
-    """Set a server's next departure, and replay its matches up the tree."""
+def _schedule(queues: Queues, server: int, level: int, held: int, now: float, won: bool) -> None:
+    """Set a server's next departure, and replay its matches up the tree; all, if it had `won`."""
     state = queues.servers[server]
     state.updated, when = now, np.inf
     if held:
@@ -217,14 +217,16 @@ def _schedule(queues: Queues, server: int, level: int, held: int, now: float) ->
         sharing = held if queues.discipline == PS else 1
         when = now + left * sharing / queues.rates[index(level + held)]
     due, winner = np.float64(when).view(np.int64), index(server)
-    node = index(len(queues.due) // 2 + server)
-    queues.due[node] = due
+    node = index(len(queues.tree) // 2 + server)
+    queues.tree[node].due = due
     while node > 1:
-        rival, rival_due = queues.winner[index(node ^ 1)], queues.due[index(node ^ 1)]
-        # A mask in place of a branch, which would be mispredicted at half the levels.
-        winner = index(winner ^ (winner ^ rival) & (rival_due - due) >> 63)
-        due = min(due, rival_due)
+        rival = queues.tree[index(node ^ 1)]
+        # A mask in place of a branch, which would be mispredicted at half the levels. Without
+        # the change of width in `index`, the compiler puts the branch back.
+        winner = index(winner ^ (winner ^ rival.winner) & (rival.due - due) >> 63)
+        due = min(due, rival.due)
         node = index(node >> 1)
-        if (queues.due[node] == due) & (queues.winner[node] == winner):
+        match = queues.tree[node]
+        if not won and (match.due == due) & (match.winner == winner):
             break
-        queues.due[node], queues.winner[node] = due, winner
+        match.due, match.winner = due, winner
