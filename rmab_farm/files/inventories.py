@@ -47,7 +47,9 @@ def read_inventory(groups: Source, jobs: Source | None, options: TableOptions, n
     for table in (group_table, job_table):
         _check_cells(table)
     with at(group_table.place):
-        check_alike(group_table.headings["busy_power"], group_table.headings["idle_power"])
+        check_alike(
+            group_table.headings["busy_power"], group_table.headings["idle_power"], power=True
+        )
         check_alike(group_table.headings["service_rate"], job_table.headings["arrival_rate"])
     made = _groups(group_table)
     types = _jobs(job_table, [group.name for group in made])

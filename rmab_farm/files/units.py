@@ -6,7 +6,7 @@ import warnings
 from fractions import Fraction
 
 from rmab_farm.errors import FarmWarning, InputError, one_of, positive
-from rmab_farm.files.headers import unit_of
+from rmab_farm.files.headers import folded, unit_of
 
 SECONDS = {
     "ns": Fraction(1, 10**9),
@@ -57,15 +57,21 @@ def parse_duration(duration: float | str, what: str = "duration") -> float:
     return positive(what, float(Fraction(found[1] + (found[2] or "")) * SECONDS[unit]))
 
 
-def check_alike(one: str, other: str) -> None:
-    """Units are never converted, so those that two headings state must agree."""
+def check_alike(one: str, other: str, *, power: bool = False) -> None:
+    """Units are never converted, so those that two headings state must agree.
+
+    A rate may count jobs under any name. A unit of `power` that is not known must be spelt alike.
+    """
     stated = {heading: unit for heading in (one, other) if (unit := unit_of(heading))}
     for heading, unit in stated.items():
         if "%" in unit or "percent" in unit.lower():
             raise InputError(f"column {heading!r} holds shares; give the amounts themselves")
     meanings = [_meaning(unit) for unit in stated.values()]
     multiples, kinds = {each[0] for each in meanings}, {each[1] for each in meanings} - {None}
-    if len(multiples) > 1 or len(kinds) > 1:
+    spelt = {
+        kind or folded(unit) for (_, kind), unit in zip(meanings, stated.values(), strict=True)
+    }
+    if len(multiples) > 1 or len(spelt if power else kinds) > 1:
         raise InputError(
             f"the columns {one!r} and {other!r} are in different units; convert one of them"
         )

@@ -225,6 +225,16 @@ def test_more_rates_in_different_units_are_refused(load, service, arrival):
     assert load(groups, JOBS.replace("_rate", " rate (requests per second)")) == FARM
 
 
+@pytest.mark.parametrize(
+    ("busy", "idle"), [("W", "kW"), ("W", "A"), ("kWh/day", "Wh/day"), ("hp", "A")]
+)
+def test_power_in_different_units_is_refused(load, busy, idle):
+    groups = GROUPS.replace("busy_power", f"busy power ({busy})")
+    with pytest.raises(rf.InputError, match="different units"):
+        load(groups.replace("idle_power", f"idle power ({idle})"))
+    assert load(groups.replace("idle_power", f"idle power ({busy})")) == FARM
+
+
 def test_an_unusual_unit_on_one_side_is_questioned(load):
     with pytest.warns(rf.FarmWarning, match="taken to be in the same unit"):
         load(jobs=JOBS.replace("_rate", " rate (per hour)"))
