@@ -7,6 +7,9 @@ and `studies`, which load their solvers and compilers only when first used.
 import importlib
 from types import ModuleType
 
+from rmab_farm._base.progress import progress_bar
+from rmab_farm.demand.profile import Profile
+from rmab_farm.demand.schedule import Schedule
 from rmab_farm.dispatcher import Dispatcher
 from rmab_farm.errors import (
     FarmError,
@@ -16,18 +19,14 @@ from rmab_farm.errors import (
     MissingExtraError,
     SolverError,
 )
-from rmab_farm.farm import Farm, JobType, ServerGroup
+from rmab_farm.farm.model import Farm, JobType, ServerGroup
 from rmab_farm.files.farms import example, examples, load
 from rmab_farm.files.policies import load_policy
 from rmab_farm.files.profiles import load_profile
 from rmab_farm.files.schedules import load_schedule
 from rmab_farm.files.tables.options import TableOptions
-from rmab_farm.index_policy import index_policy
-from rmab_farm.policy import Hold, Policy
-from rmab_farm.profile import Profile
-from rmab_farm.progress import progress_bar
-from rmab_farm.saving import save, save_policy
-from rmab_farm.schedule import Schedule
+from rmab_farm.policy.ranks import Hold, Policy
+from rmab_farm.resolve import index_policy, save, save_policy
 
 __version__ = "0.2.0"
 __all__ = [

@@ -19,12 +19,13 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from rmab_farm._base.seeds import Seed, seed_of
 from rmab_farm.errors import InputError, suggest
-from rmab_farm.farm import Farm
-from rmab_farm.policy import Policy
-from rmab_farm.resolve import FarmLike, PolicyLike, resolve_farm, resolve_policy
-from rmab_farm.routing import check_size, occupancy_bands
-from rmab_farm.seeds import Seed, seed_of
+from rmab_farm.farm.model import Farm
+from rmab_farm.files.farms import FarmLike, resolve_farm
+from rmab_farm.policy.bands import check_size, occupancy_bands
+from rmab_farm.policy.ranks import Policy
+from rmab_farm.resolve import PolicyLike, resolve_policy
 
 _BLOCK = 4096  # labels that one look can pass over
 _REBUILT = ("_lock", "_first", "_on", "_free", "_band_of", "_bands", "_offers")  # not pickled

@@ -12,9 +12,9 @@ import pytest
 from support import ROOT, command
 
 import rmab_farm as rf
+from rmab_farm._base.reports import Report
 from rmab_farm.cli import console, source_commands
 from rmab_farm.files import farms
-from rmab_farm.report.document import Report
 
 
 def run(code, **options):

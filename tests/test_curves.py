@@ -3,7 +3,7 @@ import pytest
 from support import small_farm
 
 import rmab_farm as rf
-from rmab_farm import curves
+from rmab_farm.farm import curves
 
 
 def server(rates, powers, idle=1.0):

@@ -16,7 +16,7 @@ from scipy import stats
 from support import one_group, random_policy, small_farm
 
 import rmab_farm as rf
-from rmab_farm.policy import Ties
+from rmab_farm.policy.ranks import Ties
 
 
 def test_pas_by_hand():

@@ -13,7 +13,7 @@ from manual import BLOCK, PAGES
 from support import ROOT
 
 import rmab_farm as rf
-from rmab_farm import limits
+from rmab_farm._base import limits
 from rmab_farm.cli.app import app
 
 TEXT = {name: page.read_text("utf-8") for name, page in PAGES.items()}

@@ -9,8 +9,8 @@ import pytest
 from support import one_group, small_farm
 
 import rmab_farm as rf
-from rmab_farm import limits
-from rmab_farm.farm import from_fields, to_fields
+from rmab_farm._base import limits
+from rmab_farm.farm.model import from_fields, to_fields
 
 NEW = rf.ServerGroup("new", servers=4, service_rate=3, busy_power=5, idle_power=1, buffer=2)
 OLD = rf.ServerGroup("old", 2, [1, 1.5, 2], [4, 3.9, 6], 2, 3)

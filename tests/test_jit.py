@@ -6,9 +6,9 @@ import sys
 import pytest
 from numba.core import caching
 
-from rmab_farm import jit
+from rmab_farm._base import jit
 
-KERNEL = "from inlined import factor\nfrom rmab_farm.jit import kernel\n"
+KERNEL = "from inlined import factor\nfrom rmab_farm._base.jit import kernel\n"
 KERNEL += "@kernel\ndef times(x):\n    return factor() * x\n"
 
 
@@ -21,7 +21,8 @@ def install(tmp_path, monkeypatch):
     (tmp_path / "outer.py").write_text(KERNEL)
 
     def install(factor):
-        source = f"from rmab_farm.jit import inline\n@inline\ndef factor():\n    return {factor}\n"
+        source = "from rmab_farm._base.jit import inline\n"
+        source += f"@inline\ndef factor():\n    return {factor}\n"
         (tmp_path / "inlined.py").write_text(source)
         jit._stamp.cache_clear()
         for name in ("outer", "inlined"):

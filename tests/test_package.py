@@ -17,22 +17,19 @@ LAYERS = [
     {"cli"},
     {"report"},
     {"studies"},
+    {"operations"},
     {"deploy"},
-    {"relaxation", "simulate", "exact", "dispatcher", "index_policy", "saving"},
+    {"relaxation", "simulate", "exact", "dispatcher"},
     {"resolve"},
-    {"upward"},
     {"files"},
-    {"routing", "priced"},
-    {"policy", "profile", "schedule"},
-    {"curves", "trace", "timeline"},
+    {"demand"},
+    {"policy"},
     {"farm"},
-    {"farm_checks", "farm_graph"},
-    {"frozen", "jit", "seeds", "spelling"},
-    {"progress"},
-    {"limits"},
-    {"errors"},
+    {"_base"},
+    {"errors", "moved"},
 ]
 DEPTH = {name: depth for depth, layer in enumerate(LAYERS) for name in layer}
+PLANNED = "resolve", "operations"  # the one import that points up
 PUBLIC = (
     "",
     ".relaxation",
@@ -63,11 +60,13 @@ def python(code):
 
 def test_imports_point_one_way():
     package, checked = ROOT / "rmab_farm", 0
-    for path in set(package.rglob("*.py")) - {package / "__init__.py", package / "upward.py"}:
+    for path in set(package.rglob("*.py")) - {package / "__init__.py"}:
         own = path.relative_to(package).parts[0].removesuffix(".py")
         for name in imported(path):
             if name.startswith("rmab_farm.") and (other := name.split(".")[1]) != own:
-                assert DEPTH[other] > DEPTH[own], f"{path} imports {name}"
+                assert DEPTH[other] > DEPTH[own] or (own, other) == PLANNED, (
+                    f"{path} imports {name}"
+                )
                 checked += 1
     assert checked > 100
 

@@ -11,7 +11,7 @@ from scipy import stats
 import rmab_farm as rf
 from rmab_farm import relaxation, simulate, studies
 from rmab_farm.errors import InputError
-from rmab_farm.policy import pas
+from rmab_farm.policy.ranks import pas
 from rmab_farm.report import plot_files as figures
 
 matplotlib = pytest.importorskip("matplotlib")

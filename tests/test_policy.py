@@ -8,7 +8,7 @@ import pytest
 from support import small_farm
 
 import rmab_farm as rf
-from rmab_farm.policy import pas, whittle
+from rmab_farm.policy.ranks import pas, whittle
 from rmab_farm.resolve import NAMED
 
 # Energy above idle per job: 2 on old, 1 on new.

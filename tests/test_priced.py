@@ -7,8 +7,9 @@ import pytest
 from support import ROOT, assert_near, small_farm
 
 import rmab_farm as rf
-from rmab_farm import exact, limits, relaxation, simulate
-from rmab_farm.priced import priced
+from rmab_farm import exact, relaxation, simulate
+from rmab_farm._base import limits
+from rmab_farm.policy.priced import priced
 
 
 def farm_of(costs, jobs, *, servers=100, buffer=1, rate=1.0):
@@ -133,7 +134,7 @@ def test_servers_fill_to_the_corners_of_the_hull(rates, powers, servers):
 def test_the_steps_that_are_dropped_change_no_choice(seed, monkeypatch):
     farm = small_farm(seed, groups=4, jobs=3, servers=12, buffer=4)
     policies = [priced(farm)]
-    monkeypatch.setattr("rmab_farm.priced._decisive", lambda _, climbs: climbs)
+    monkeypatch.setattr("rmab_farm.policy.priced._decisive", lambda _, climbs: climbs)
     policies.append(priced(farm))
     assert policies[0] != policies[1]
     few, many = (simulate.run(farm, each, arrivals=20_000, rng=1, workers=1) for each in policies)
@@ -142,7 +143,7 @@ def test_the_steps_that_are_dropped_change_no_choice(seed, monkeypatch):
 
 def test_a_very_large_farm_gets_fewer_steps(monkeypatch):
     farm = farm_of([1, 2, 4, 8], ["abcd", "ab", "bc", "cd"], buffer=8)
-    monkeypatch.setattr("rmab_farm.priced.STEPS", 1)
+    monkeypatch.setattr("rmab_farm.policy.priced.STEPS", 1)
     policy = priced(farm)
     steps = [len(policy.holds_on(job.name, group)) for job in farm.jobs for group in job.groups]
     assert max(steps) > 0

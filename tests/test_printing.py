@@ -5,8 +5,6 @@ from support import command, one_group
 
 import rmab_farm as rf
 from rmab_farm import exact, relaxation, simulate, studies
-from rmab_farm.report.text.printing import REPORTS
-from rmab_farm.upward import Printable
 
 CALLS = {
     "check trap": lambda: relaxation.heavy_traffic("trap"),
@@ -22,10 +20,6 @@ def test_a_result_prints_as_its_command_does(line):
     result = CALLS[line]()
     assert f"{result}\n" == command(*line.split()).stdout
     assert "<td>" in result._repr_html_()
-
-
-def test_every_result_with_a_report_is_printable():
-    assert [kind for kind in REPORTS if not issubclass(kind, Printable)] == []
 
 
 def test_names_stay_text_in_a_notebook():

@@ -9,7 +9,8 @@ import pytest
 from cvxpy.reductions.solvers.solving_chain import SolvingChain
 
 import rmab_farm as rf
-from rmab_farm import exact, progress, relaxation
+from rmab_farm import exact, relaxation
+from rmab_farm._base import progress
 from rmab_farm.exact.stationary import gth
 from rmab_farm.relaxation import lp_solver
 

@@ -11,8 +11,8 @@ from support import small_farm
 
 import rmab_farm as rf
 from rmab_farm import exact
-from rmab_farm.report.document import Report
-from rmab_farm.report.text import layout
+from rmab_farm._base import layout
+from rmab_farm._base.reports import Report
 
 ARRAYS = {
     "servers": np.array([4, 2]),

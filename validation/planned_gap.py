@@ -21,8 +21,8 @@ from varied_farms import varied_farm
 import rmab_farm as rf
 from rmab_farm import studies
 from rmab_farm.resolve import resolve_policy
+from rmab_farm.simulate.results import gain
 from rmab_farm.simulate.steady_state import run_together
-from rmab_farm.studies.comparison import gain
 
 EXAMPLES = [("trap", 100), ("starved", 1000), ("fleet", 1), ("fleet-curves", 1), ("fleet-sizes", 1)]
 RIVALS = ("pas", "priced", "least-connections")

@@ -7,7 +7,7 @@ Each command imports its solvers itself, so that `--help` and `check` stay quick
 # isort: off
 from rmab_farm.cli import advice_commands as advice_commands
 from rmab_farm.cli import savings_command as savings_command
-from rmab_farm.cli import export_command as export_command
+from rmab_farm.cli import deploy_commands as deploy_commands
 from rmab_farm.cli import theory_commands as theory_commands
 from rmab_farm.cli import run_commands as run_commands
 from rmab_farm.cli import scaling_command as scaling_command

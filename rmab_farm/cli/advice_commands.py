@@ -4,11 +4,11 @@ import sys
 from pathlib import Path
 from typing import Annotated
 
+from rmab_farm._base.reports import Report
 from rmab_farm.cli.app import command
 from rmab_farm.cli.flags import PRECISION_HELP, FarmFlags, Plot, Seed, Workers, option
 from rmab_farm.cli.limit_flags import LimitFlags
 from rmab_farm.files.policies import save_policy
-from rmab_farm.report.document import Report
 
 
 @command
@@ -29,8 +29,7 @@ def analyze(
     source.guard_plot(plot)
     farm = source.load()
     from rmab_farm.report import plot_files
-    from rmab_farm.report.text import analysis_report
-    from rmab_farm.studies import analysis
+    from rmab_farm.studies import analysis, analysis_report
 
     result = analysis.theory(farm)
     if analysis.may_be_slow(farm):  # on standard error, so that the output stays one report
@@ -60,7 +59,7 @@ def plan(
     farm = source.load()
     max_blocking, max_p99 = limits.blocking(farm), limits.p99(farm)
     from rmab_farm import studies
-    from rmab_farm.report.text import plan_report
+    from rmab_farm.operations.planning import plan_report
 
     result = studies.plan(
         farm, rng=seed, workers=workers, max_blocking=max_blocking, max_p99=max_p99

@@ -15,12 +15,12 @@ from typer.core import TyperCommand
 from typer.models import ArgumentInfo
 
 import rmab_farm
+from rmab_farm._base.layout import safe
+from rmab_farm._base.progress import progress_bar
+from rmab_farm._base.reports import Report
 from rmab_farm.cli import console
 from rmab_farm.cli.flags import Json
 from rmab_farm.errors import FarmWarning
-from rmab_farm.progress import progress_bar
-from rmab_farm.report.document import Report
-from rmab_farm.report.text.layout import safe
 
 # The flag of an argument, where their names differ.
 RENAMED = {"rng": "seed", "format": "trace_format", "policies": "policy", "labels": "label"}

@@ -8,8 +8,8 @@ import sys
 import unicodedata
 from contextlib import suppress
 
+from rmab_farm._base.layout import safe
 from rmab_farm.errors import FarmError, SolverError
-from rmab_farm.report.text.layout import safe
 
 BAD_INPUT, SOLVER_FAILED, EXHAUSTED = 2, 3, 4
 

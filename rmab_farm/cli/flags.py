@@ -7,11 +7,13 @@ from typing import Annotated, Any
 from typer import Argument, Option
 
 from rmab_farm.errors import InputError, whole
-from rmab_farm.farm import Farm
+from rmab_farm.farm.model import Farm
 from rmab_farm.files import farms
+from rmab_farm.files.farms import resolve_farm
 from rmab_farm.files.output import check_output
+from rmab_farm.files.streams import is_path
 from rmab_farm.files.tables.options import TableOptions
-from rmab_farm.resolve import NAMED, is_path, resolve_farm
+from rmab_farm.resolve import NAMED
 
 
 def option(metavar: str, help: str, *names: str) -> Any:

@@ -5,10 +5,10 @@ from dataclasses import dataclass
 from decimal import Decimal
 from typing import Annotated
 
+from rmab_farm._base.spelling import parse_duration
 from rmab_farm.cli.flags import option
 from rmab_farm.errors import InputError
-from rmab_farm.farm import Farm
-from rmab_farm.spelling import parse_duration
+from rmab_farm.farm.model import Farm
 
 _BY_JOB = "Repeat it to give each job type its own."
 

@@ -7,11 +7,11 @@ from typing import Annotated
 from typer import Option
 
 from rmab_farm.cli.flags import option
+from rmab_farm.demand.profile import Profile
+from rmab_farm.demand.trace import Trace
 from rmab_farm.errors import InputError
 from rmab_farm.files.profiles import load_profile
 from rmab_farm.files.tables.options import TableOptions
-from rmab_farm.profile import Profile
-from rmab_farm.trace import Trace
 
 _FOR_BOTH = ("time_column", "time_unit", "job_column", "label", "window")
 

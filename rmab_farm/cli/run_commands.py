@@ -5,6 +5,7 @@ from typing import Annotated
 
 from typer import Option
 
+from rmab_farm._base.reports import Report
 from rmab_farm.cli.app import command
 from rmab_farm.cli.flags import (
     POLICIES,
@@ -14,11 +15,10 @@ from rmab_farm.cli.flags import (
     option,
 )
 from rmab_farm.cli.load_flags import LoadFlags
+from rmab_farm.demand.profile import Profile
+from rmab_farm.demand.schedule import Schedule
 from rmab_farm.errors import InputError
 from rmab_farm.files.output import write_table
-from rmab_farm.profile import Profile
-from rmab_farm.report.document import Report
-from rmab_farm.schedule import Schedule
 
 ScheduleFile = Annotated[
     Path | None, option("TABLE", "The servers on over time, as `savings --out` writes them.")
@@ -51,7 +51,7 @@ def simulate(
     farm, load = source.load(), recorded.load(source.table)
     from rmab_farm import simulate
     from rmab_farm.report import plot_files
-    from rmab_farm.report.text import run_reports
+    from rmab_farm.simulate import run_reports
     from rmab_farm.studies.comparison import with_overload
 
     if load is None:
@@ -105,7 +105,7 @@ def compare(
     farm, trace = source.load(), recorded.load(source.table)
     from rmab_farm import studies
     from rmab_farm.report import plot_files
-    from rmab_farm.report.text import run_reports
+    from rmab_farm.studies import comparison
 
     result = studies.compare(
         farm,
@@ -123,7 +123,7 @@ def compare(
     )
     if plot:
         plot_files.save_comparison(result, plot)
-    return run_reports.compare(result, show_windows=recorded.window is not None)
+    return comparison.report(result, show_windows=recorded.window is not None)
 
 
 def _schedule(path: Path | None, source: FarmFlags) -> Schedule | None:

@@ -5,13 +5,13 @@ from itertools import combinations
 from pathlib import Path
 from typing import Annotated
 
+from rmab_farm._base.reports import Report
 from rmab_farm.cli.app import command
 from rmab_farm.cli.flags import POLICIES, FarmFlags, Plot, Seed, Workers, option
 from rmab_farm.cli.limit_flags import LimitFlags
 from rmab_farm.cli.load_flags import LoadFlags
 from rmab_farm.errors import FarmWarning, InputError
 from rmab_farm.files.output import write_atomically, write_table
-from rmab_farm.report.document import Report
 
 
 @command
@@ -61,8 +61,8 @@ def savings(
             "or try: rmab-farm savings fleet --profile fleet-day"
         )
     from rmab_farm import studies
+    from rmab_farm.operations.capacity import savings_report
     from rmab_farm.report.html import savings_page
-    from rmab_farm.report.text import savings_report
 
     result = studies.savings(
         farm,

@@ -3,6 +3,7 @@
 from contextlib import nullcontext
 from typing import Annotated
 
+from rmab_farm._base.reports import Report
 from rmab_farm.cli.app import command
 from rmab_farm.cli.flags import (
     POLICIES,
@@ -13,7 +14,6 @@ from rmab_farm.cli.flags import (
     option,
 )
 from rmab_farm.errors import InputError
-from rmab_farm.report.document import Report
 
 
 @command
@@ -36,7 +36,7 @@ def scaling(
         raise InputError(f"--scales must be numbers such as 1,10,20, not {scales!r}") from None
     from rmab_farm import studies
     from rmab_farm.report import plot_files
-    from rmab_farm.report.text import scaling_report
+    from rmab_farm.studies.scaling_laws import scaling_report
 
     with studies.cluster(scheduler) if scheduler else nullcontext() as executor:
         result = studies.scaling(

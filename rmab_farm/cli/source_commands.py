@@ -6,14 +6,15 @@ from typing import Annotated
 
 from typer import Argument, Option
 
+from rmab_farm._base import layout
+from rmab_farm._base.reports import Report, fields
 from rmab_farm.cli.app import command
 from rmab_farm.cli.flags import TableFlags, option
 from rmab_farm.errors import InputError
+from rmab_farm.farm.model import heading
 from rmab_farm.files import farms
 from rmab_farm.files.output import check_output, write_atomically
 from rmab_farm.files.profiles import BUNDLED, load_profile
-from rmab_farm.report.document import Report, fields
-from rmab_farm.report.text import layout
 
 
 @command
@@ -43,8 +44,8 @@ def specpower(
         check_output(out, [file])
         if out.is_file() and re.search(rb"(?m)^\W*jobs\b", out.read_bytes()):
             raise InputError(f"{out}: it holds job types, which would be lost; choose another name")
+    from rmab_farm.files import specpower_report
     from rmab_farm.files.specpower import read_specpower
-    from rmab_farm.report.text import specpower_report
 
     results = read_specpower(file, table=reading.table)
     groups = [
@@ -73,7 +74,7 @@ def examples(
     if name is None:
         listed = farms.examples()
         text = layout.lines(
-            *(layout.heading(farms.example(each)) for each in listed),
+            *(heading(farms.example(each)) for each in listed),
             *(f"{each}: a profile of arrival rates, for --profile" for each in BUNDLED),
         )
         return Report(text, {"examples": listed, "profiles": list(BUNDLED)})

@@ -6,13 +6,13 @@ from typing import Annotated
 from typer import Option
 
 from rmab_farm import relaxation
+from rmab_farm._base.reports import Report
 from rmab_farm.cli.app import command
 from rmab_farm.cli.flags import POLICIES, FarmFlags, option
 from rmab_farm.cli.load_flags import LoadFlags
+from rmab_farm.demand.profile import Profile
 from rmab_farm.files.output import write_table
-from rmab_farm.profile import Profile
-from rmab_farm.report.document import Report
-from rmab_farm.report.text import theory_reports
+from rmab_farm.relaxation import theory_reports
 
 
 @command
@@ -69,4 +69,5 @@ def exact(
     farm = source.load()
     from rmab_farm.exact import evaluate, optimum
 
-    return theory_reports.exact(optimum(farm) if policy == "optimal" else evaluate(farm, policy))
+    result = optimum(farm) if policy == "optimal" else evaluate(farm, policy)
+    return result._report()

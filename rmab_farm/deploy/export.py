@@ -5,14 +5,15 @@ from dataclasses import dataclass, field
 from itertools import chain
 from typing import Literal
 
+from rmab_farm._base.frozen import FrozenDict
 from rmab_farm.deploy.listeners import Listen, listeners
 from rmab_farm.deploy.sections import Sections
 from rmab_farm.errors import one_of
 from rmab_farm.files.addresses import AddressesLike, read_addresses
+from rmab_farm.files.farms import FarmLike, resolve_farm
 from rmab_farm.files.tables.options import TableOptions
-from rmab_farm.frozen import FrozenDict
-from rmab_farm.resolve import FarmLike, PolicyLike, resolve_farm, resolve_policy
-from rmab_farm.routing import check_size
+from rmab_farm.policy.bands import check_size
+from rmab_farm.resolve import PolicyLike, resolve_policy
 
 
 @dataclass(frozen=True)

@@ -6,7 +6,7 @@ from collections.abc import Mapping
 from itertools import count
 
 from rmab_farm.errors import InputError, suggest
-from rmab_farm.farm import Farm
+from rmab_farm.farm.model import Farm
 from rmab_farm.files.addresses import LOOPBACK, Address, parse_address
 from rmab_farm.files.streams import at
 

@@ -6,8 +6,8 @@ from typing import NamedTuple
 import numpy as np
 
 from rmab_farm.errors import InputError
-from rmab_farm.farm import Farm
-from rmab_farm.policy import Hold, Policy
+from rmab_farm.farm.model import Farm
+from rmab_farm.policy.ranks import Hold, Policy
 
 
 class Rule(NamedTuple):

@@ -12,9 +12,9 @@ from itertools import accumulate
 
 from rmab_farm.deploy.listeners import HEADER
 from rmab_farm.deploy.rule_lists import Rule, job_rules, prefers_short_queues
-from rmab_farm.farm import Farm
+from rmab_farm.farm.model import Farm
 from rmab_farm.files.addresses import Address
-from rmab_farm.policy import Policy
+from rmab_farm.policy.ranks import Policy
 
 _SETTINGS = """\
 global

@@ -4,7 +4,7 @@ import numpy as np
 import polars as pl
 
 from rmab_farm.exact.space import Space, group_moves
-from rmab_farm.farm import Floats, Ints, ServerGroup
+from rmab_farm.farm.model import Floats, Ints, ServerGroup
 
 
 def decision_table(space: Space, choices: list[Ints], probability: Floats) -> pl.DataFrame:

@@ -6,14 +6,16 @@ from functools import partial
 import numpy as np
 import polars as pl
 
-from rmab_farm import progress
+from rmab_farm._base import progress
+from rmab_farm._base.layout import count, page, show, table
+from rmab_farm._base.reports import Printable, Report, fields
 from rmab_farm.exact.space import Space, build, count_states
 from rmab_farm.exact.stationary.distribution import NEGLIGIBLE, Solver
 from rmab_farm.exact.transitions import labelled_groups, route
-from rmab_farm.farm import Farm, Floats
-from rmab_farm.policy import Policy
-from rmab_farm.resolve import FarmLike, PolicyLike, resolve_farm, resolve_policy
-from rmab_farm.upward import Printable
+from rmab_farm.farm.model import Farm, Floats, heading
+from rmab_farm.files.farms import FarmLike, resolve_farm
+from rmab_farm.policy.ranks import Policy
+from rmab_farm.resolve import PolicyLike, resolve_policy
 
 
 @dataclass(frozen=True, eq=False)
@@ -57,6 +59,9 @@ class ExactResult(Printable):
     jobs: pl.DataFrame = field(repr=False)
     groups: pl.DataFrame = field(repr=False)
     farm: Farm | None = field(default=None, repr=False, kw_only=True)
+
+    def _report(self) -> Report:
+        return _report(self)
 
 
 def evaluate(farm: FarmLike, policy: PolicyLike = "pas") -> ExactResult:
@@ -166,3 +171,18 @@ def _by_group(space: Space, probability: Floats) -> pl.DataFrame:
             "mean_jobs": total(levels.occupancy.astype(float)),
         }
     )
+
+
+def _report(result: ExactResult) -> Report:
+    """The long-run metrics of a policy, and the optimal decisions if they were sought."""
+    metrics = "efficiency", "throughput", "power", "blocking", "response_time"
+    title = f"{show(result.policy)}, exact over {count(result.states, 'state')}"
+    blocks = [
+        f"{heading(result.farm)}\n{title}" if result.farm else title,
+        table((), ((name.replace("_", " "), f"{getattr(result, name):.9g}") for name in metrics)),
+        table(("job", *result.jobs.columns[1:]), result.jobs.rows()),
+        table(("group", *result.groups.columns[1:]), result.groups.rows()),
+    ]
+    if (decisions := getattr(result, "decisions", None)) is not None:
+        blocks.append(table(decisions.columns, decisions.rows(), most=12))
+    return Report(page(*blocks), fields(result, "farm"))

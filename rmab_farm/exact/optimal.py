@@ -16,7 +16,7 @@ import numpy as np
 import polars as pl
 from scipy.sparse.linalg import LinearOperator, gmres
 
-from rmab_farm import progress
+from rmab_farm._base import progress
 from rmab_farm.errors import SolverError
 from rmab_farm.exact.decisions import decision_table
 from rmab_farm.exact.evaluation import ExactResult, resolved, summarise
@@ -24,9 +24,9 @@ from rmab_farm.exact.space import Space, build
 from rmab_farm.exact.stationary.distribution import Solver
 from rmab_farm.exact.stationary.multilevel import drift
 from rmab_farm.exact.transitions import first, least, route
-from rmab_farm.farm import Farm, Floats, Ints
-from rmab_farm.policy import pas_sqtb
-from rmab_farm.resolve import FarmLike, resolve_farm
+from rmab_farm.farm.model import Farm, Floats, Ints
+from rmab_farm.files.farms import FarmLike, resolve_farm
+from rmab_farm.policy.ranks import pas_sqtb
 
 TARGET = 1e-10  # the δ at which the search stops
 PROMISE = 1e-7  # no policy beats a result by more than this share

@@ -16,8 +16,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from rmab_farm import limits
-from rmab_farm.farm import Farm, Floats, Ints, ServerGroup
+from rmab_farm._base import limits
+from rmab_farm.farm.model import Farm, Floats, Ints, ServerGroup
 
 
 class Moves(NamedTuple):

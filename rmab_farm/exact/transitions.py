@@ -4,8 +4,8 @@ import numpy as np
 
 from rmab_farm.errors import InputError
 from rmab_farm.exact.space import Space
-from rmab_farm.farm import Farm, Floats, Ints
-from rmab_farm.policy import Hold, Policy
+from rmab_farm.farm.model import Farm, Floats, Ints
+from rmab_farm.policy.ranks import Hold, Policy
 
 
 def labelled_groups(farm: Farm, policy: Policy) -> set[int]:

@@ -8,14 +8,14 @@ import reprlib
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from typing import NamedTuple
 
-from rmab_farm import limits
+from rmab_farm._base import limits
+from rmab_farm._base.spelling import name_finder
 from rmab_farm.errors import InputError, suggest
-from rmab_farm.farm import Farm
+from rmab_farm.farm.model import Farm
 from rmab_farm.files.streams import at
 from rmab_farm.files.tables.headers import Column
 from rmab_farm.files.tables.options import TableOptions
 from rmab_farm.files.tables.table_reader import Source, read_table
-from rmab_farm.spelling import name_finder
 
 AddressesLike = Source | Mapping[str, Sequence[str]]
 

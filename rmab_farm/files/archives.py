@@ -11,7 +11,7 @@ from collections.abc import Callable, Iterator
 from pathlib import Path
 from typing import IO, TypeVar
 
-from rmab_farm import limits
+from rmab_farm._base import limits
 from rmab_farm.errors import InputError
 from rmab_farm.files.streams import FilePath, Meter, as_path, at, damaged, decompressed
 

@@ -11,7 +11,7 @@ from typing import Any
 
 import tomli_w
 
-from rmab_farm import limits
+from rmab_farm._base import limits
 from rmab_farm.errors import InputError, LimitError, suggest
 from rmab_farm.files.output import write_atomically
 from rmab_farm.files.streams import Stream, Text, name_parts, opened, place_of

@@ -10,15 +10,16 @@ from collections.abc import Iterable, Mapping
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
-from rmab_farm import limits
-from rmab_farm.errors import InputError, one_of
-from rmab_farm.farm import Farm, JobType, Member, ServerGroup, from_fields, to_fields
+from rmab_farm._base import limits
+from rmab_farm.errors import InputError, one_of, suggest
+from rmab_farm.farm.model import Farm, JobType, Member, ServerGroup, from_fields, to_fields
 from rmab_farm.files.documents import keyed, read_document, to_toml, write_document
 from rmab_farm.files.streams import (
     FilePath,
     Stream,
     as_path,
     at,
+    is_path,
     is_stream,
     name_parts,
     opened,
@@ -29,6 +30,8 @@ from rmab_farm.files.tables.options import TableOptions
 
 if TYPE_CHECKING:
     from rmab_farm.files.tables.table_reader import Source
+
+FarmLike = Farm | str | os.PathLike[str]
 
 _EXAMPLES = Path(__file__).parents[1] / "examples"
 _DOCUMENTS = (".toml", ".json")
@@ -203,3 +206,20 @@ def _members(kind: type[Member], word: str, entries: Any, limit: limits.Limit) -
         from_fields(kind, entry, f"{word} {reprlib.repr(entry.get('name', number))}")
         for number, entry in enumerate(entries, 1)
     ]
+
+
+def resolve_farm(farm: FarmLike) -> Farm:
+    """A farm from itself, its file or the name of an example. A file comes before an example."""
+    if isinstance(farm, Farm):
+        return farm
+    if is_path(farm):
+        return load(farm)
+    if not isinstance(farm, str):
+        raise InputError(
+            f"farm must be a Farm, a path or the name of an example, not {reprlib.repr(farm)}"
+        )
+    if farm not in examples():
+        raise InputError(
+            f"{farm!r} is neither a file nor a bundled example; {suggest(farm, examples())}"
+        )
+    return example(farm)

@@ -10,9 +10,10 @@ from typing import Any
 
 import polars as pl
 
-from rmab_farm import limits
+from rmab_farm._base import limits
+from rmab_farm._base.spelling import name_finder
 from rmab_farm.errors import InputError, suggest
-from rmab_farm.farm import Farm, JobType, ServerGroup
+from rmab_farm.farm.model import Farm, JobType, ServerGroup
 from rmab_farm.files.optional_columns import other_columns, read_optional, read_speeds
 from rmab_farm.files.streams import at, warn_if_guessed
 from rmab_farm.files.tables.cells import Table
@@ -21,7 +22,6 @@ from rmab_farm.files.tables.numerals import is_number, read_numbers
 from rmab_farm.files.tables.options import TableOptions
 from rmab_farm.files.tables.table_reader import Source, read_table
 from rmab_farm.files.tables.units import check_alike, with_units
-from rmab_farm.spelling import name_finder
 
 _TOTAL = r"(?i)^((grand |sub-?)?total[es]?|sum(me|a)?|somme|gesamt|totaal|итого|合[計计])\W*$"
 _SUMMED = r"(?i)\b(all|alle|overall|totals?|sum|gesamt|combined)\b"

@@ -7,13 +7,13 @@ from fractions import Fraction
 
 import polars as pl
 
+from rmab_farm._base.spelling import SECONDS, name_finder, unit_named
 from rmab_farm.errors import InputError, suggest
 from rmab_farm.files.streams import warn
 from rmab_farm.files.tables.cells import Evidence, Table
 from rmab_farm.files.tables.headers import folded, near_miss, unit_of
 from rmab_farm.files.tables.numerals import read_numbers, without_currency
 from rmab_farm.files.tables.units import seconds_per, time_unit_of
-from rmab_farm.spelling import SECONDS, name_finder, unit_named
 
 _OWN_UNIT = r"(\d)\s*([^\W\d]+)$"
 _WORD = r"(?:relative[\W_]*)?speeds?(?:[-_ ]?ups?)?(?:[\W_]*factors?)?"

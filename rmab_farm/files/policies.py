@@ -9,11 +9,11 @@ from collections.abc import Callable, Mapping
 from typing import Any
 
 from rmab_farm.errors import InputError, whole
-from rmab_farm.farm import Farm, JobType, ServerGroup, to_fields
+from rmab_farm.farm.model import Farm, JobType, ServerGroup, to_fields
 from rmab_farm.files import farms
 from rmab_farm.files.documents import keyed, read_document, write_document
 from rmab_farm.files.streams import FilePath, as_path, at
-from rmab_farm.policy import Hold, Policy
+from rmab_farm.policy.ranks import Hold, Policy
 
 FORMAT_VERSION = 2  # adds lists of holds, ties in turn, and the newer keys of a farm
 

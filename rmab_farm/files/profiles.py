@@ -8,11 +8,11 @@ from collections.abc import Mapping
 from pathlib import Path
 from typing import TYPE_CHECKING
 
+from rmab_farm.demand.profile import Profile, rewindowed
+from rmab_farm.demand.trace import Trace
 from rmab_farm.errors import InputError, suggest
 from rmab_farm.files.tables.headers import asked_names
 from rmab_farm.files.tables.options import TableOptions
-from rmab_farm.profile import Profile, rewindowed
-from rmab_farm.trace import Trace
 
 if TYPE_CHECKING:
     from rmab_farm.files.tables.table_reader import Source

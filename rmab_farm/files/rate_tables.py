@@ -9,9 +9,12 @@ from typing import NamedTuple
 import numpy as np
 import polars as pl
 
-from rmab_farm import limits
+from rmab_farm._base import limits
+from rmab_farm._base.spelling import name_finder
+from rmab_farm.demand.profile import Origin, Profile
+from rmab_farm.demand.timeline import DAY, Start, time_label
 from rmab_farm.errors import InputError, LimitError, suggest
-from rmab_farm.farm import Floats, Ints
+from rmab_farm.farm.model import Floats, Ints
 from rmab_farm.files.streams import warn, warn_if_guessed
 from rmab_farm.files.tables.cells import Table
 from rmab_farm.files.tables.headers import (
@@ -28,9 +31,6 @@ from rmab_farm.files.tables.options import TableOptions
 from rmab_farm.files.tables.table_reader import Source, read_table
 from rmab_farm.files.tables.times import read_clocks, read_times
 from rmab_farm.files.tables.units import asked_unit, seconds_per, time_unit_of, with_units
-from rmab_farm.profile import Origin, Profile
-from rmab_farm.spelling import name_finder
-from rmab_farm.timeline import DAY, Start, time_label
 
 Labels = Mapping[str, str | None]
 

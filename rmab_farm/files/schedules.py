@@ -8,17 +8,17 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from rmab_farm import limits
-from rmab_farm.farm_checks import duration
+from rmab_farm._base import limits
+from rmab_farm.demand.schedule import Schedule
+from rmab_farm.demand.timeline import DAY, Start
+from rmab_farm.farm.checks import duration
 from rmab_farm.files.streams import at
 from rmab_farm.files.tables.headers import Column
 from rmab_farm.files.tables.options import TableOptions
 from rmab_farm.files.tables.units import with_units
-from rmab_farm.schedule import Schedule
-from rmab_farm.timeline import DAY, Start
 
 if TYPE_CHECKING:
-    from rmab_farm.farm import Floats
+    from rmab_farm.farm.model import Floats
     from rmab_farm.files.tables.cells import Table
     from rmab_farm.files.tables.table_reader import Source
 

@@ -9,9 +9,9 @@ from dataclasses import dataclass
 import numpy as np
 import polars as pl
 
-from rmab_farm import limits
+from rmab_farm._base import limits
 from rmab_farm.errors import FarmWarning, InputError, positive, whole
-from rmab_farm.farm import ServerGroup
+from rmab_farm.farm.model import ServerGroup
 from rmab_farm.files.streams import at, warn_if_guessed
 from rmab_farm.files.tables.cells import Table
 from rmab_farm.files.tables.headers import Column

@@ -16,7 +16,7 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import IO, Any, TypeGuard
 
-from rmab_farm import limits
+from rmab_farm._base import limits
 from rmab_farm.errors import FarmWarning, InputError
 
 FilePath = str | os.PathLike[str]
@@ -212,3 +212,12 @@ def _unmarked_utf16(head: bytes) -> str | None:
     if abs(even - odd) <= len(head) / 5:
         return None
     return "utf-16-be" if even > odd else "utf-16-le"
+
+
+def is_path(word: object) -> bool:
+    """Whether a word names a file that exists, or is spelt like a path."""
+    if not isinstance(word, str):
+        return isinstance(word, os.PathLike)
+    # os.path, unlike Path, takes a name that is too long as one that does not exist.
+    is_file = os.path.exists(word) and not os.path.isdir(word)  # noqa: PTH110, PTH112
+    return is_file or bool(set(word) & set("./\\"))

@@ -13,9 +13,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from rmab_farm import curves
-from rmab_farm.farm import Floats
-from rmab_farm.resolve import FarmLike, resolve_farm
+from rmab_farm.farm import curves
+from rmab_farm.farm.model import Floats
+from rmab_farm.files.farms import FarmLike, resolve_farm
 
 
 @dataclass(frozen=True, eq=False)

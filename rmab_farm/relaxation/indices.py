@@ -13,12 +13,13 @@ from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 
-from rmab_farm import curves, limits
+from rmab_farm._base import limits
 from rmab_farm.errors import positive
-from rmab_farm.farm import Farm, Floats, Ints, ServerGroup
-from rmab_farm.relaxation.opt.dinkelbach import solve_limit
+from rmab_farm.farm import curves
+from rmab_farm.farm.model import Farm, Floats, Ints, ServerGroup
+from rmab_farm.files.farms import FarmLike, resolve_farm
+from rmab_farm.relaxation.dinkelbach import solve_limit
 from rmab_farm.relaxation.traffic_condition import offered
-from rmab_farm.resolve import FarmLike, resolve_farm
 
 if TYPE_CHECKING:
     import polars as pl

@@ -8,10 +8,13 @@ from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 
-from rmab_farm import progress
-from rmab_farm.curves import ROUNDING
-from rmab_farm.farm import Farm, Floats, Ints
-from rmab_farm.profile import Profile, rewindowed
+from rmab_farm._base import progress
+from rmab_farm._base.reports import Printable, Report
+from rmab_farm.demand.profile import Profile, rewindowed
+from rmab_farm.demand.trace import Trace
+from rmab_farm.farm.curves import ROUNDING
+from rmab_farm.farm.model import Farm, Floats, Ints
+from rmab_farm.files.farms import FarmLike, resolve_farm
 from rmab_farm.relaxation.overload import bottleneck, overloaded_by_window
 from rmab_farm.relaxation.traffic_condition import (
     availability,
@@ -21,9 +24,7 @@ from rmab_farm.relaxation.traffic_condition import (
     over_open_groups,
     totals,
 )
-from rmab_farm.resolve import FarmLike, LoadLike, resolve_farm, resolve_load
-from rmab_farm.trace import Trace
-from rmab_farm.upward import Printable
+from rmab_farm.resolve import LoadLike, resolve_load
 
 if TYPE_CHECKING:
     import polars as pl
@@ -89,6 +90,11 @@ class HeavyTraffic(Printable):
                 "load": self.job_loads,
             }
         )
+
+    def _report(self) -> Report:
+        from rmab_farm.relaxation import theory_reports
+
+        return theory_reports.check(self)
 
 
 def heavy_traffic(farm: FarmLike) -> HeavyTraffic:

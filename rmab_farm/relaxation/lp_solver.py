@@ -5,7 +5,7 @@ from __future__ import annotations
 from functools import partial
 from typing import TYPE_CHECKING
 
-from rmab_farm import progress
+from rmab_farm._base import progress
 
 if TYPE_CHECKING:
     import cvxpy as cp

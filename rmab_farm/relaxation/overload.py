@@ -10,13 +10,13 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from rmab_farm import progress
-from rmab_farm.curves import ROUNDING
+from rmab_farm._base import progress
 from rmab_farm.errors import SolverError
-from rmab_farm.farm import Farm, Floats, Ints
-from rmab_farm.relaxation.integer_flows import Router, whole_numbers
+from rmab_farm.farm.curves import ROUNDING
+from rmab_farm.farm.model import Farm, Floats, Ints
+from rmab_farm.relaxation.flow_lp import flow_methods
+from rmab_farm.relaxation.large.integer_flows import Router, whole_numbers
 from rmab_farm.relaxation.lp_solver import solve_lp
-from rmab_farm.relaxation.opt.flow_lp import flow_methods
 from rmab_farm.relaxation.traffic_condition import batches, offered, over_open_groups, totals
 
 Flags = NDArray[np.bool_]

@@ -3,13 +3,13 @@
 from collections.abc import Mapping
 from dataclasses import dataclass, field
 
-from rmab_farm import progress
-from rmab_farm.frozen import FrozenDict
+from rmab_farm._base import progress
+from rmab_farm._base.frozen import FrozenDict
+from rmab_farm.files.farms import FarmLike, resolve_farm
 from rmab_farm.relaxation.bound.cuts import upper_bound
-from rmab_farm.relaxation.finite.finite_optimum import opt_finite
+from rmab_farm.relaxation.bound.finite_optimum import opt_finite
+from rmab_farm.relaxation.dinkelbach import LimitSolution, solve_limit
 from rmab_farm.relaxation.fluid import pas_fluid
-from rmab_farm.relaxation.opt.dinkelbach import LimitSolution, solve_limit
-from rmab_farm.resolve import FarmLike, resolve_farm
 
 _WITHOUT_SIZES = FrozenDict(
     opt_finite="its LP cannot honour job sizes and speeds, as it counts a server's jobs, not types",

@@ -9,7 +9,7 @@ and the condition is A_j ≤ 1 for every j. As the farm grows, q_k tends to μ_k
 
 import numpy as np
 
-from rmab_farm.farm import Farm, Floats, Ints
+from rmab_farm.farm.model import Farm, Floats, Ints
 
 
 def offered(farm: Farm, rates: Floats | None = None) -> Floats:

@@ -13,10 +13,11 @@ if TYPE_CHECKING:
     import polars as pl
     from matplotlib.figure import Figure, SubFigure
 
-    from rmab_farm.farm import Farm
-    from rmab_farm.relaxation import LimitSolution
-    from rmab_farm.simulate import Replay
-    from rmab_farm.studies import Comparison, Scaling
+    from rmab_farm.farm.model import Farm
+    from rmab_farm.relaxation.dinkelbach import LimitSolution
+    from rmab_farm.simulate.results import Replay
+    from rmab_farm.studies.comparison import Comparison
+    from rmab_farm.studies.scaling_laws.study import Scaling
 
 SUFFIXES = (".png", ".pdf", ".svg")
 
@@ -50,7 +51,7 @@ def save_comparison(result: Comparison, path: FilePath) -> None:
     """What each policy saves, above its price in lost jobs and delay; and the same over time."""
     from rmab_farm.report import plots
     from rmab_farm.report.plots.style import height_for
-    from rmab_farm.simulate import Replay
+    from rmab_farm.simulate.results import Replay
 
     heights = [2 * height_for(2 * len(result.runs), 2.6)] + [8] * isinstance(result.runs[0], Replay)
     figure = new_figure(path, 15, sum(heights))

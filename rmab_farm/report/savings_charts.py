@@ -5,9 +5,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from rmab_farm.farm import Floats
-from rmab_farm.profile import Profile
-from rmab_farm.studies import Savings
+from rmab_farm.demand.profile import Profile
+from rmab_farm.farm.model import Floats
+from rmab_farm.operations.capacity.scenarios import Savings
 
 # No colour stands for two things: job types are warm, groups cool, and scenarios have their own.
 _JOBS = ("#B5451B", "#E69F00", "#7A2E12", "#F3CF7A", "#D9785B", "#8C6D31", "#E8C4B0")

@@ -6,8 +6,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from rmab_farm.curves import ROUNDING
-from rmab_farm.farm import Floats
+from rmab_farm.farm.curves import ROUNDING
+from rmab_farm.farm.model import Floats
 
 REPLICATIONS = 10
 STUDENT_T = 2.2621571627982  # its 97.5% point at REPLICATIONS − 1 degrees of freedom
@@ -116,3 +116,9 @@ def metric(totals: Mapping[str, Floats], name: str) -> Floats:
         top, bottom = RATIOS[name]
         return ratio(totals[top], totals[bottom])
     return totals[name]
+
+
+def percent(share: Estimate) -> str:
+    """A share and its half-width in percent, with the digits that the interval supports."""
+    digits = min(4, max(1, -math.floor(math.log10(100 * share.half_width or 0.1))))
+    return f"{100 * share.mean:.{digits}f}% ± {100 * share.half_width:.{digits}f}"

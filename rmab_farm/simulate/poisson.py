@@ -6,9 +6,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from rmab_farm import curves, progress
-from rmab_farm.farm import Farm, Floats, Ints
-from rmab_farm.seeds import branch, generator
+from rmab_farm._base import progress
+from rmab_farm._base.seeds import branch, generator
+from rmab_farm.farm import curves
+from rmab_farm.farm.model import Farm, Floats, Ints
 from rmab_farm.simulate.kernels.choices import AT_RANDOM, Layout
 from rmab_farm.simulate.kernels.engine import Tally, Tick
 from rmab_farm.simulate.kernels.events import Arrivals, EventEngine

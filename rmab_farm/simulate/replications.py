@@ -6,7 +6,7 @@ from collections.abc import Callable, Sequence
 from concurrent.futures import ThreadPoolExecutor, wait
 from typing import TypeVar
 
-from rmab_farm import progress
+from rmab_farm._base import progress
 from rmab_farm.errors import whole
 from rmab_farm.simulate.kernels.engine import Tick
 

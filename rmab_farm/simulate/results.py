@@ -7,11 +7,11 @@ from typing import Any
 import numpy as np
 import polars as pl
 
-from rmab_farm.farm import Farm, Floats
+from rmab_farm._base.reports import Printable, Report
+from rmab_farm.farm.model import Farm, Floats
 from rmab_farm.simulate import estimates
 from rmab_farm.simulate.estimates import PERCENTILES, RATIOS, Estimate
 from rmab_farm.simulate.kernels.engine import Tally
-from rmab_farm.upward import Printable
 
 TOTALS = ("time", "arrivals", "blocked", "completed", "energy", "job_time")
 
@@ -96,6 +96,11 @@ class Run(Metrics):
     kernel: str = field(repr=False)
     converged: bool
 
+    def _report(self) -> Report:
+        from rmab_farm.simulate import run_reports
+
+        return run_reports.simulate(self)
+
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class Replay(Metrics):
@@ -140,6 +145,11 @@ class Replay(Metrics):
     windows: pl.DataFrame = field(repr=False)
     job_windows: pl.DataFrame | None = field(default=None, repr=False)
     method: str = field(default="trace", repr=False)
+
+    def _report(self) -> Report:
+        from rmab_farm.simulate import run_reports
+
+        return run_reports.simulate(self)
 
 
 def totals(tallies: Sequence[Tally]) -> dict[str, Floats]:
@@ -200,3 +210,14 @@ def _columns(name: str, found: Sequence[Estimate]) -> dict[str, pl.Series]:
         name + suffix: pl.Series(values, nan_to_null=True)
         for suffix, values in zip(("", "_low", "_high"), ends, strict=True)
     }
+
+
+def gain(run: Run, baseline: Run, name: str = "efficiency") -> Estimate:
+    """The share by which a metric is above the baseline's, from runs made together."""
+    return estimates.estimate(
+        estimates.ratio(by_replication(run, name), by_replication(baseline, name)) - 1
+    )
+
+
+def by_replication(run: Run | Replay, name: str) -> Floats:
+    return estimates.metric({column.name: column.to_numpy() for column in run.replications}, name)

@@ -10,9 +10,9 @@ from typing import Any, NamedTuple, Protocol
 import numpy as np
 from numpy.typing import ArrayLike
 
+from rmab_farm._base.seeds import generator
 from rmab_farm.errors import InputError, suggest
-from rmab_farm.farm import Farm, Floats, Ints
-from rmab_farm.seeds import generator
+from rmab_farm.farm.model import Farm, Floats, Ints
 
 
 class ScipyDistribution(Protocol):

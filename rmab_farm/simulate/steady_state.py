@@ -12,11 +12,10 @@ from typing import NamedTuple
 
 import numpy as np
 
+from rmab_farm._base.seeds import Seed, branch, seed_of
 from rmab_farm.errors import FarmWarning, InputError, positive, whole
-from rmab_farm.farm import Farm, Floats
-from rmab_farm.policy import Policy
-from rmab_farm.resolve import FarmLike, PolicyLike, resolve_farm, resolve_policy
-from rmab_farm.seeds import Seed, branch, seed_of
+from rmab_farm.farm.model import Farm, Floats
+from rmab_farm.policy.ranks import Policy
 from rmab_farm.simulate import poisson
 from rmab_farm.simulate.estimates import REPLICATIONS, estimate, metric, ratio
 from rmab_farm.simulate.kernels.choices import lay_out
@@ -32,68 +31,6 @@ PRECISION = 1e-3
 BUDGET = 500_000_000  # measured arrivals, unless `arrivals` says otherwise
 WARM_UP_BUDGET = 100_000_000  # arrivals in each replication, or its own length if that is more
 FIRST_LENGTH = 10_000
-
-
-def run(
-    farm: FarmLike,
-    policy: PolicyLike = "pas",
-    *,
-    arrivals: int | None = None,
-    precision: float | None = None,
-    sizes: Sizes = "exponential",
-    discipline: str = "ps",
-    percentiles: bool = False,
-    rng: Seed = None,
-    workers: int | None = None,
-) -> Run:
-    """Estimate the long-run metrics of a policy under Poisson arrivals.
-
-    Parameters
-    ----------
-    farm : Farm, path or name of an example
-    policy : Policy, name or path
-    arrivals : int, optional
-        The number to measure over all replications; warm-up comes on top. With `precision`, it
-        is the most to spend.
-    precision : float, optional
-        Run until the efficiency's half-width is at most this share of its mean. It is 0.001
-        unless `arrivals` is given. A run that gives up warns, and has `converged` False.
-    sizes : str, scipy.stats distribution, sample, or a mapping of job names to those
-        The shape of the job sizes. Their mean is each job type's `size`.
-    discipline : {"ps", "srpt", "fcfs"}
-        How a server shares itself among its jobs.
-    percentiles : bool
-        Follow single jobs, on the slower event kernel. That gives the percentiles of the response
-        time, and the response time of each job type.
-    rng : int or numpy Generator, optional
-    workers : int, optional
-        Threads; by default one for each core. They do not change the result.
-
-    Returns
-    -------
-    Run
-
-    Examples
-    --------
-    One server with room for one job, at load 1, is busy half the time.
-
-    >>> import rmab_farm as rf
-    >>> farm = rf.Farm([rf.ServerGroup("g", 1, 1, 2, 0.5, 1)], [rf.JobType("j", 1)])
-    >>> round(rf.simulate.run(farm, "pas", arrivals=10**5, rng=1).blocking.mean, 1)
-    0.5
-    """
-    farm = resolve_farm(farm)
-    return run_together(
-        farm,
-        [resolve_policy(farm, policy)],
-        arrivals=arrivals,
-        precision=precision,
-        sizes=sizes,
-        discipline=discipline,
-        percentiles=percentiles,
-        rng=rng,
-        workers=workers,
-    )[0]
 
 
 def run_together(

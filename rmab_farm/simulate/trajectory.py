@@ -3,10 +3,11 @@
 import numpy as np
 import polars as pl
 
-from rmab_farm import limits, progress
+from rmab_farm._base import limits, progress
+from rmab_farm._base.seeds import Seed, generator, seed_of
 from rmab_farm.errors import positive, whole
-from rmab_farm.resolve import FarmLike, PolicyLike, resolve_farm, resolve_policy
-from rmab_farm.seeds import Seed, generator, seed_of
+from rmab_farm.files.farms import FarmLike, resolve_farm
+from rmab_farm.resolve import PolicyLike, resolve_policy
 from rmab_farm.simulate.kernels.choices import lay_out
 from rmab_farm.simulate.kernels.markov import MarkovEngine
 

@@ -1,10 +1,10 @@
 """Questions that take both the relaxation and the simulator."""
 
+from rmab_farm.operations.capacity.savings_study import savings
+from rmab_farm.operations.capacity.scenarios import Savings, Scenario
+from rmab_farm.operations.planning.planner import Plan, plan
 from rmab_farm.studies.analysis import Analysis, analyze
-from rmab_farm.studies.capacity.savings_study import savings
-from rmab_farm.studies.capacity.scenarios import Savings, Scenario
 from rmab_farm.studies.comparison import Comparison, compare
-from rmab_farm.studies.planning.planner import Plan, plan
 from rmab_farm.studies.random_farms import random_farm
 from rmab_farm.studies.scaling_laws.study import Scaling, scaling
 from rmab_farm.studies.sweeps.executors import cluster

@@ -5,18 +5,21 @@ from functools import partial
 
 import polars as pl
 
-from rmab_farm import relaxation, simulate, upward
+from rmab_farm import relaxation, simulate
+from rmab_farm._base.reports import Printable, Report
+from rmab_farm._base.seeds import Seed, seed_of
 from rmab_farm.errors import LimitError
-from rmab_farm.farm import Farm
-from rmab_farm.relaxation import HeavyTraffic, Solution
-from rmab_farm.resolve import FarmLike, resolve_farm
-from rmab_farm.routing import check_size
-from rmab_farm.seeds import Seed, seed_of
-from rmab_farm.simulate import Estimate, Run
+from rmab_farm.farm.model import Farm
+from rmab_farm.files.farms import FarmLike, resolve_farm
+from rmab_farm.operations.planning.planner import Plan, plan
+from rmab_farm.operations.planning.rule import THROUGHPUT_SLACK
+from rmab_farm.policy.bands import check_size
+from rmab_farm.relaxation.load_check import HeavyTraffic
+from rmab_farm.relaxation.solution import Solution
+from rmab_farm.simulate.estimates import Estimate
 from rmab_farm.simulate.poisson import MIN_STAYS
+from rmab_farm.simulate.results import Run
 from rmab_farm.simulate.steady_state import PRECISION
-from rmab_farm.studies.planning.planner import Plan, plan
-from rmab_farm.studies.planning.rule import THROUGHPUT_SLACK
 
 MATERIAL = 0.01  # a share of efficiency that is worth a plan
 LONG_WARM_UP = 2_000_000  # arrivals; past this, a plan takes more than seconds
@@ -25,7 +28,7 @@ ROUGH = MATERIAL / 2  # the precision that then serves
 
 
 @dataclass(frozen=True, eq=False)
-class Analysis(upward.Printable):
+class Analysis(Printable):
     """What the theory says of a farm, beside how PAS and its rivals do on it.
 
     Attributes
@@ -76,6 +79,11 @@ class Analysis(upward.Printable):
     whittle: Run | None = field(default=None, repr=False)
     plan: Plan | None = field(default=None, repr=False)
     priced: Run | None = field(default=None, repr=False)
+
+    def _report(self) -> Report:
+        from rmab_farm.studies import analysis_report
+
+        return analysis_report.analyze(self)
 
 
 def analyze(
@@ -137,7 +145,9 @@ def simulated(
             priced=run("priced") if quick or wanted else None,
             plan=plan(farm, rng=seed, workers=workers) if quick and wanted else None,
         )
-    return replace(result, verdict=upward.sentences("analysis_report", result))
+    from rmab_farm.studies import analysis_report
+
+    return replace(result, verdict=tuple(analysis_report.verdict(result)))
 
 
 def worth_planning(result: Analysis) -> bool:

@@ -8,29 +8,30 @@ from dataclasses import dataclass, field, replace
 import numpy as np
 import polars as pl
 
-from rmab_farm.curves import ROUNDING
+from rmab_farm._base.layout import page, table
+from rmab_farm._base.reports import Printable, Report
+from rmab_farm._base.seeds import Seed
+from rmab_farm.demand.profile import Profile
 from rmab_farm.errors import InputError
-from rmab_farm.farm import Farm, Floats
-from rmab_farm.policy import Policy
-from rmab_farm.profile import Profile
+from rmab_farm.farm.curves import ROUNDING
+from rmab_farm.farm.model import Farm, Floats
+from rmab_farm.files.farms import FarmLike, resolve_farm
+from rmab_farm.policy.ranks import Policy
 from rmab_farm.relaxation.overload import overloaded_by_window
 from rmab_farm.resolve import (
-    FarmLike,
     LoadLike,
     PolicyLike,
     ScheduleLike,
-    resolve_farm,
     resolve_load,
     resolve_policy,
     resolve_schedule,
 )
-from rmab_farm.seeds import Seed
-from rmab_farm.simulate import Estimate, Replay, Run
-from rmab_farm.simulate.estimates import PERCENTILES, RATIOS, estimate, metric, ratio
+from rmab_farm.simulate import run_reports
+from rmab_farm.simulate.by_window.trace_replay import replay_together
+from rmab_farm.simulate.estimates import PERCENTILES, RATIOS, Estimate, estimate
+from rmab_farm.simulate.results import Replay, Run, by_replication
 from rmab_farm.simulate.sizes import Sizes
 from rmab_farm.simulate.steady_state import run_together
-from rmab_farm.simulate.trace_replay import replay_together
-from rmab_farm.upward import Printable
 
 METRICS = (*RATIOS, *PERCENTILES)
 
@@ -60,6 +61,9 @@ class Comparison(Printable):
     runs: tuple[Run | Replay, ...]
     figures: pl.DataFrame = field(repr=False)
     differences: pl.DataFrame = field(repr=False)
+
+    def _report(self) -> Report:
+        return report(self)
 
 
 def compare(
@@ -145,7 +149,7 @@ def compare(
             runs = [with_overload(run, load) for run in runs]
     own = [(run.policy, name, getattr(run, name)) for run in runs for name in METRICS]
     paired = [
-        (run.policy, name, _difference(_values(run, name), _values(runs[0], name)))
+        (run.policy, name, _difference(by_replication(run, name), by_replication(runs[0], name)))
         for run in runs[1:]
         for name in METRICS
     ]
@@ -164,18 +168,9 @@ def with_overload(replay: Replay, profile: Profile) -> Replay:
     return replace(replay, windows=windows.with_columns(overloaded=overloaded))
 
 
-def gain(run: Run, baseline: Run, name: str = "efficiency") -> Estimate:
-    """The share by which a metric is above the baseline's, from runs made together."""
-    return estimate(ratio(_values(run, name), _values(baseline, name)) - 1)
-
-
 def _difference(values: Floats, baseline: Floats) -> Estimate:
     same = np.isclose(values, baseline, rtol=ROUNDING, atol=0)
     return estimate(np.where(same, 0, values - baseline))
-
-
-def _values(run: Run | Replay, name: str) -> Floats:
-    return metric({column.name: column.to_numpy() for column in run.replications}, name)
 
 
 def _resolve(farm: Farm, given: Sequence[PolicyLike] | None) -> list[Policy]:
@@ -198,3 +193,35 @@ def _table(rows: list[tuple[str, str, Estimate]]) -> pl.DataFrame:
         schema={"policy": pl.String, "figure": pl.String, **numbers},
         orient="row",
     ).fill_nan(None)
+
+
+def report(result: Comparison, show_windows: bool = False) -> Report:
+    first, *others = runs = result.runs
+    differences = {
+        (policy, metric): run_reports.estimate(*ends)
+        for policy, metric, *ends in result.differences.rows()
+    }
+    own = [
+        (label, *(getattr(run, name) for run in runs)) for name, label in run_reports.LABELS.items()
+    ]
+    blocks = [
+        run_reports._heading(first),
+        table(("", *(run.policy for run in runs)), own),
+        run_reports.blocking_by_job(runs),
+        run_reports._by_job(runs, "response_p99", "99th percentile of"),
+    ]
+    if names := [run.policy for run in others]:
+        rows = [
+            (label, *(differences[p, name] for p in names))
+            for name, label in run_reports.LABELS.items()
+        ]
+        blocks.append(table((f"less {first.policy}", *names), rows))
+    blocks += [block for run in runs for block in run_reports._windows(run, show_windows)]
+    return Report(
+        page(*blocks, run_reports.method(first), *run_reports._notes(runs)),
+        {
+            "baseline": first.policy,
+            "policies": list(map(run_reports.data, runs)),
+            "differences": result.differences,
+        },
+    )

@@ -15,7 +15,7 @@ import polars as pl
 import pytest
 
 import rmab_farm as rf
-from rmab_farm import limits
+from rmab_farm._base import limits
 from rmab_farm.files import farms
 from rmab_farm.files.specpower import read_specpower
 from rmab_farm.files.tables import delimited, json_lines

@@ -8,7 +8,7 @@ import pytest
 from support import ROOT, small_farm
 
 import rmab_farm as rf
-from rmab_farm import limits
+from rmab_farm._base import limits
 from rmab_farm.files import farms
 from rmab_farm.files.policies import load_policy, save_policy
 from rmab_farm.files.tables.options import TableOptions

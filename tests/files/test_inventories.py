@@ -6,7 +6,7 @@ import polars as pl
 import pytest
 
 import rmab_farm as rf
-from rmab_farm import limits
+from rmab_farm._base import limits
 from rmab_farm.files.farms import groups_toml
 from rmab_farm.files.tables.options import TableOptions
 

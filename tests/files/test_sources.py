@@ -12,7 +12,7 @@ import pytest
 from support import ROOT
 
 import rmab_farm as rf
-from rmab_farm import limits
+from rmab_farm._base import limits
 from rmab_farm.files.traces import read_trace
 
 CASES = ROOT / "tests/data/cases/inputs"

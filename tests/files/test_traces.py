@@ -10,10 +10,10 @@ import pytest
 from support import command, one_group, real_data
 
 import rmab_farm as rf
-from rmab_farm import limits
+from rmab_farm._base import limits
+from rmab_farm._base.spelling import parse_duration
 from rmab_farm.files.tables.options import TableOptions
 from rmab_farm.files.traces import read_trace
-from rmab_farm.spelling import parse_duration
 
 FLEET = rf.example("fleet")  # web, search, batch
 FRAME = pl.DataFrame(

@@ -10,8 +10,8 @@ from support import one_group, small_farm
 import rmab_farm as rf
 from rmab_farm import relaxation
 from rmab_farm.relaxation import lp_solver
-from rmab_farm.relaxation.finite import certified_ratio
-from rmab_farm.relaxation.finite import finite_optimum as finite
+from rmab_farm.relaxation.bound import certified_ratio
+from rmab_farm.relaxation.bound import finite_optimum as finite
 
 METRICS = ("opt", "opt_max_throughput", "opt_finite", "upper_bound", "pas_fluid")
 

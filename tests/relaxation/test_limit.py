@@ -8,7 +8,7 @@ from support import one_group, small_farm
 
 import rmab_farm as rf
 from rmab_farm import relaxation
-from rmab_farm.relaxation.opt import flow_lp
+from rmab_farm.relaxation import flow_lp
 
 
 @pytest.mark.parametrize("seed", range(24))

@@ -8,8 +8,8 @@ import pytest
 from scipy.optimize import linprog
 
 import rmab_farm as rf
-from rmab_farm.relaxation import provisioning
-from rmab_farm.relaxation.provisioning import Tariff, carried, least_energy, whole_servers
+from rmab_farm.operations import provisioning
+from rmab_farm.operations.provisioning import Tariff, carried, least_energy, whole_servers
 
 
 def tiny(seed):

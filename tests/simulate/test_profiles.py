@@ -8,8 +8,8 @@ from support import assert_near, one_group
 
 import rmab_farm as rf
 from rmab_farm import exact, simulate, studies
-from rmab_farm.schedule import Schedule
-from rmab_farm.simulate import sampled_windows
+from rmab_farm.demand.schedule import Schedule
+from rmab_farm.simulate.by_window import sampled_windows
 
 GROUP = rf.ServerGroup("g", 8, 1, 100, 40, 1, off_power=5, boot_time=30)
 FARM = rf.Farm([GROUP], [rf.JobType("j", 1)])

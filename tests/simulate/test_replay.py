@@ -10,8 +10,8 @@ from support import ROOT, one_group, random_policy, real_data, small_farm, with_
 
 import rmab_farm as rf
 from rmab_farm import simulate
+from rmab_farm.demand.schedule import Schedule
 from rmab_farm.files.traces import read_trace
-from rmab_farm.schedule import Schedule
 
 
 def trace(*rows):

@@ -7,8 +7,7 @@ from support import REFERENCE, ROOT, assert_near, command
 
 import rmab_farm as rf
 from rmab_farm import exact, simulate, studies
-from rmab_farm.report.text import analysis_report
-from rmab_farm.studies import analysis
+from rmab_farm.studies import analysis, analysis_report
 
 CASES = ROOT / "tests/data/cases/advice"
 

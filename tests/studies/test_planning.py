@@ -8,11 +8,10 @@ from support import ROOT, assert_near, command, one_group, small_farm
 
 import rmab_farm as rf
 from rmab_farm import exact, relaxation, simulate, studies
-from rmab_farm.report.text import plan_report
+from rmab_farm.operations.planning import local_search, moves, plan_report, planner, shortlist
+from rmab_farm.operations.planning.rule import Rule, Scores, Standing
+from rmab_farm.operations.service_limits import service_limits
 from rmab_farm.resolve import resolve_policy
-from rmab_farm.studies.planning import local_search, moves, planner, shortlist
-from rmab_farm.studies.planning.rule import Rule, Scores, Standing
-from rmab_farm.studies.service_limits import service_limits
 
 CASES = ROOT / "tests/data/cases/advice"
 TWO_TYPES = rf.example("trap")

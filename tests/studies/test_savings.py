@@ -14,13 +14,13 @@ from support import command
 import rmab_farm as rf
 from rmab_farm import simulate, studies
 from rmab_farm.files.traces import read_trace
-from rmab_farm.policy import least_connections
+from rmab_farm.operations.capacity import savings_report
+from rmab_farm.operations.capacity.margins import capped
+from rmab_farm.operations.capacity.rehearsal import Rehearsal
+from rmab_farm.operations.service_limits import service_limits
+from rmab_farm.policy.ranks import least_connections
 from rmab_farm.report.html import savings_page
-from rmab_farm.report.text import savings_report
-from rmab_farm.simulate import windows
-from rmab_farm.studies.capacity.margins import capped
-from rmab_farm.studies.capacity.rehearsal import Rehearsal
-from rmab_farm.studies.service_limits import service_limits
+from rmab_farm.simulate.by_window import windows
 
 HOURS = np.array([0, 8, 16, 24]) * 3600
 # With a buffer of 1, each window is Erlang's loss system.

@@ -12,11 +12,11 @@ from support import REFERENCE, one_group
 
 import rmab_farm as rf
 from rmab_farm.errors import InputError
-from rmab_farm.report.text.scaling_report import verdict
 from rmab_farm.studies import scaling
 from rmab_farm.studies.scaling_laws import targets
 from rmab_farm.studies.scaling_laws.fits import Point, Theory, fit_laws, theory
 from rmab_farm.studies.scaling_laws.measure import _intercept, deviation
+from rmab_farm.studies.scaling_laws.scaling_report import verdict
 from rmab_farm.studies.sweeps.one_cell import Cell
 
 SCALES = (1, 2, 5, 10, 20, 40, 80)

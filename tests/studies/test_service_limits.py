@@ -4,7 +4,7 @@ import pytest
 
 import rmab_farm as rf
 from rmab_farm.cli.limit_flags import LimitFlags
-from rmab_farm.studies.service_limits import Miss, service_limits
+from rmab_farm.operations.service_limits import Miss, service_limits
 
 FARM = rf.Farm(
     [rf.ServerGroup("g", 1, 1, 2, 1, 1)], [rf.JobType(name, 1) for name in ("web", "a=b", "ml")]

@@ -23,7 +23,7 @@ from support import ROOT, one_group
 import rmab_farm as rf
 from rmab_farm import simulate
 from rmab_farm.errors import FarmWarning, InputError
-from rmab_farm.policy import jsq, pas
+from rmab_farm.policy.ranks import jsq, pas
 from rmab_farm.studies import sweep
 from rmab_farm.studies.sweeps import one_cell
 from rmab_farm.studies.sweeps.executors import on_processes

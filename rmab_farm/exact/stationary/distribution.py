@@ -15,7 +15,7 @@ from rmab_farm.exact.space import Space
 from rmab_farm.exact.stationary.gth import Elimination
 from rmab_farm.exact.stationary.multilevel import FLOOR, Multilevel
 from rmab_farm.exact.stationary.sparse_chain import Chain, Links, pattern
-from rmab_farm.farm import Floats
+from rmab_farm.farm.model import Floats
 
 NEGLIGIBLE = 1e-150  # smaller probabilities are not resolved
 TOLERANCE = 1e-11  # on the relative change of any other probability in one cycle

@@ -11,11 +11,11 @@ import numpy as np
 from scipy import sparse
 from scipy.sparse.linalg import spilu
 
-from rmab_farm import progress
+from rmab_farm._base import progress
+from rmab_farm._base.jit import compiled
 from rmab_farm.errors import SolverError
 from rmab_farm.exact.stationary.sparse_chain import Chain, Index, pattern
-from rmab_farm.farm import Floats, Ints
-from rmab_farm.jit import compiled
+from rmab_farm.farm.model import Floats, Ints
 
 UNDERFLOW = 1e-290
 

@@ -9,10 +9,10 @@ from typing import NamedTuple
 
 import numpy as np
 
+from rmab_farm._base.jit import compiled
 from rmab_farm.exact.stationary.gth import Elimination
 from rmab_farm.exact.stationary.sparse_chain import Chain, Index
-from rmab_farm.farm import Floats
-from rmab_farm.jit import compiled
+from rmab_farm.farm.model import Floats
 
 FLOOR = 1e-200  # no state gets less probability, so that shares of a block stay defined
 COARSEST = 300  # states

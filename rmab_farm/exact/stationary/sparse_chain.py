@@ -6,7 +6,7 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy import sparse
 
-from rmab_farm.farm import Floats, Ints
+from rmab_farm.farm.model import Floats, Ints
 
 Index = NDArray[np.uint32]  # unsigned, which spares the compiled loops a test for wrapping round
 

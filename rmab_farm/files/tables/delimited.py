@@ -15,7 +15,7 @@ from itertools import chain, islice
 import numpy as np
 import polars as pl
 
-from rmab_farm import limits
+from rmab_farm._base import limits
 from rmab_farm.errors import InputError
 from rmab_farm.files.tables.lookahead import Types, parsed_ahead
 

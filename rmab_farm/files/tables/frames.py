@@ -7,7 +7,7 @@ from typing import Any, Protocol, TypeGuard
 
 import polars as pl
 
-from rmab_farm import limits
+from rmab_farm._base import limits
 from rmab_farm.files.tables.delimited import picked, tidied
 from rmab_farm.files.tables.headers import SAMPLE_ROWS, Columns, Header
 

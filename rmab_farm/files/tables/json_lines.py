@@ -9,7 +9,7 @@ from typing import Any
 
 import polars as pl
 
-from rmab_farm import limits
+from rmab_farm._base import limits
 from rmab_farm.errors import InputError
 from rmab_farm.files.documents import unique_keys
 from rmab_farm.files.tables.delimited import count_lines, tidied

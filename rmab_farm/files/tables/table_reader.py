@@ -16,7 +16,7 @@ from pathlib import Path
 
 import polars as pl
 
-from rmab_farm import limits
+from rmab_farm._base import limits
 from rmab_farm.errors import InputError
 from rmab_farm.files.archives import read_members
 from rmab_farm.files.streams import (

@@ -13,16 +13,16 @@ import numpy as np
 import polars as pl
 from numpy.typing import NDArray
 
-from rmab_farm import limits
+from rmab_farm._base import limits
+from rmab_farm._base.spelling import SECONDS
+from rmab_farm.demand.timeline import Start
 from rmab_farm.errors import InputError
-from rmab_farm.farm import Floats
+from rmab_farm.farm.model import Floats
 from rmab_farm.files.tables.cells import Table
 from rmab_farm.files.tables.dates import looks_like_dates, read_dates
 from rmab_farm.files.tables.headers import MISSING
 from rmab_farm.files.tables.numerals import read_numbers
 from rmab_farm.files.tables.units import time_unit_of
-from rmab_farm.spelling import SECONDS
-from rmab_farm.timeline import Start
 
 _CLOCK = (
     r"(?i)^(?P<hour>[0-9]{1,3})(?:[:h](?P<minute>[0-5][0-9])"

@@ -3,9 +3,9 @@
 import re
 import warnings
 
+from rmab_farm._base.spelling import SECONDS, unit_named
 from rmab_farm.errors import FarmWarning, InputError, one_of
 from rmab_farm.files.tables.headers import folded, unit_of
-from rmab_farm.spelling import SECONDS, unit_named
 
 _WORD_BREAK = r"(?<=[a-z])(?=[A-Z])|(?i:(?<=runtime|uration|latency|elapsed)(?=[mun]s$))"
 _PER = (

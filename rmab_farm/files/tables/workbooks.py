@@ -9,7 +9,7 @@ from xml.etree import ElementTree
 
 import polars as pl
 
-from rmab_farm import limits
+from rmab_farm._base import limits
 from rmab_farm.errors import InputError, import_extra, one_of
 from rmab_farm.files.archives import ZIP
 from rmab_farm.files.streams import damaged

@@ -1,7 +1,7 @@
 """Recorded arrivals, from logs and tables."""
 
+from rmab_farm.demand.trace import JobLabels, Trace
 from rmab_farm.files.traces.trace_reader import read_trace
-from rmab_farm.trace import JobLabels, Trace
 
 _Jobs = JobLabels  # its name in the traces that 0.1.0 pickled
 

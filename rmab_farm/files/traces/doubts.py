@@ -5,7 +5,7 @@ from collections.abc import Iterator, Sequence
 
 import numpy as np
 
-from rmab_farm.farm import Floats
+from rmab_farm.farm.model import Floats
 from rmab_farm.files.tables.cells import Table
 from rmab_farm.files.tables.headers import Asked, folded
 from rmab_farm.files.traces import slurm

@@ -4,15 +4,15 @@ import re
 
 import polars as pl
 
-from rmab_farm import limits
+from rmab_farm._base import limits
+from rmab_farm._base.spelling import SECONDS
 from rmab_farm.errors import InputError
-from rmab_farm.farm import Floats
+from rmab_farm.farm.model import Floats
 from rmab_farm.files.streams import warn
 from rmab_farm.files.tables.cells import Table
 from rmab_farm.files.tables.headers import folded
 from rmab_farm.files.tables.times import refuse_unit
 from rmab_farm.files.tables.units import time_unit_of
-from rmab_farm.spelling import SECONDS
 
 DURATION_HEADING = "^(duration|elapsed|latency|(run|service|wall)time)"
 _DURATION = (

@@ -3,10 +3,10 @@
 import reprlib
 from collections.abc import Mapping
 
+from rmab_farm._base.spelling import name_finder
 from rmab_farm.errors import InputError, suggest
 from rmab_farm.files.streams import warn
 from rmab_farm.files.tables.cells import Table
-from rmab_farm.spelling import name_finder
 
 
 class Renaming:

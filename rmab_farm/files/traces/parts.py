@@ -9,9 +9,9 @@ import numpy as np
 import polars as pl
 from numpy.typing import NDArray
 
-from rmab_farm import limits
+from rmab_farm._base import limits
 from rmab_farm.errors import InputError
-from rmab_farm.farm import Floats
+from rmab_farm.farm.model import Floats
 from rmab_farm.files.tables import times
 from rmab_farm.files.tables.cells import Table
 from rmab_farm.files.tables.numerals import read_numbers

@@ -8,7 +8,8 @@ from typing import Any
 
 import numpy as np
 
-from rmab_farm import limits
+from rmab_farm._base import limits
+from rmab_farm.demand.trace import JobLabels, Trace
 from rmab_farm.errors import InputError, one_of
 from rmab_farm.files.archives import files_at
 from rmab_farm.files.streams import is_stream, name_parts, warn
@@ -22,7 +23,6 @@ from rmab_farm.files.traces import doubts
 from rmab_farm.files.traces.formats import CLASS_HEADINGS, FORMATS, Arrivals
 from rmab_farm.files.traces.labels import Renaming
 from rmab_farm.files.traces.parts import Part, PartReader, refuse_unlike
-from rmab_farm.trace import JobLabels, Trace
 
 TraceSource = Source | Sequence[Source]
 

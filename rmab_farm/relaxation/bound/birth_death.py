@@ -15,8 +15,8 @@ from itertools import pairwise
 
 import numpy as np
 
-from rmab_farm.farm import Farm, Floats, Ints, ServerGroup
-from rmab_farm.relaxation.finite.occupation_lp import work_range
+from rmab_farm.farm.model import Farm, Floats, Ints, ServerGroup
+from rmab_farm.relaxation.bound.occupation_lp import work_range
 
 
 class Chains:

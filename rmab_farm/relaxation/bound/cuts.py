@@ -18,18 +18,13 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from rmab_farm import progress
+from rmab_farm._base import progress
 from rmab_farm.errors import SolverError
-from rmab_farm.farm import Farm, Floats, Ints
+from rmab_farm.farm.model import Farm, Floats, Ints
 from rmab_farm.relaxation.bound.birth_death import Chains
+from rmab_farm.relaxation.bound.certified_ratio import best_ratio
 from rmab_farm.relaxation.bound.joint_states import choose_clusters, cluster_constraints
-from rmab_farm.relaxation.finite.certified_ratio import best_ratio
-from rmab_farm.relaxation.finite.occupation_lp import (
-    NEGLIGIBLE,
-    Occupation,
-    lumping_error,
-    z_counts,
-)
+from rmab_farm.relaxation.bound.occupation_lp import NEGLIGIBLE, Occupation, lumping_error, z_counts
 from rmab_farm.relaxation.traffic_condition import offered
 
 if TYPE_CHECKING:

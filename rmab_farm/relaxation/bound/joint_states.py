@@ -13,8 +13,8 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from rmab_farm.farm import Farm, Floats, Ints, ServerGroup
-from rmab_farm.relaxation.finite.occupation_lp import Occupation, sums, work_range
+from rmab_farm.farm.model import Farm, Floats, Ints, ServerGroup
+from rmab_farm.relaxation.bound.occupation_lp import Occupation, sums, work_range
 
 if TYPE_CHECKING:
     import cvxpy as cp

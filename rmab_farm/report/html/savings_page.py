@@ -9,11 +9,12 @@ from string import Template
 
 import numpy as np
 
-from rmab_farm.farm import Floats
-from rmab_farm.profile import Profile
+from rmab_farm._base import layout
+from rmab_farm.demand.profile import Profile
+from rmab_farm.farm.model import Floats, heading
+from rmab_farm.operations.capacity import savings_report
+from rmab_farm.operations.capacity.scenarios import Savings
 from rmab_farm.report.savings_charts import Chart, charts, round_step, time_ticks
-from rmab_farm.report.text import layout, savings_report
-from rmab_farm.studies import Savings
 
 _BOX = 1000  # the side of a chart, which the page stretches; its labels are text around it
 
@@ -30,7 +31,7 @@ def page(result: Savings, *closing: str) -> str:
     template = files(__package__).joinpath("savings_page.html").read_text("utf-8")
     return Template(template).substitute(
         name=_text(result.farm.name),
-        heading=_text(layout.heading(result.farm)),
+        heading=_text(heading(result.farm)),
         outcome="met" if best else "missed",
         tiles="".join(tiles),
         answer=_each("p", savings_report.verdict(result)),

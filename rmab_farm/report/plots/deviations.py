@@ -13,7 +13,7 @@ from numpy.typing import NDArray
 from rmab_farm.errors import check_type
 from rmab_farm.report.plots import style
 from rmab_farm.report.plots.style import BLUE, GREEN, GREY, RED
-from rmab_farm.studies import Scaling
+from rmab_farm.studies.scaling_laws.study import Scaling
 
 DEVIATION = "deviation from OPT"
 LAWS = {"exponential": "exponential decay", "power": "power law", "plateau": "plateau"}

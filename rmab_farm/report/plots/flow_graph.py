@@ -10,12 +10,12 @@ from matplotlib.patches import Patch
 from numpy.typing import NDArray
 
 from rmab_farm.errors import InputError, check_type
-from rmab_farm.farm import Farm, Floats, Ints
-from rmab_farm.relaxation import LimitSolution, solve_limit
+from rmab_farm.farm.model import Farm, Floats, Ints
+from rmab_farm.files.farms import FarmLike, resolve_farm
+from rmab_farm.relaxation.dinkelbach import LimitSolution, solve_limit
 from rmab_farm.report.plots import style
 from rmab_farm.report.plots.lettering import labels
 from rmab_farm.report.plots.style import GREY, PALE
-from rmab_farm.resolve import FarmLike, resolve_farm
 
 BAR = 0.25  # the length of a node's bar; edges run from 0 to 1
 MOST_NUMBERED = 14  # ribbons that have their rate written on them

@@ -11,9 +11,9 @@ from rmab_farm.errors import InputError, check_type, one_of
 from rmab_farm.report.plots import style
 from rmab_farm.report.plots.lettering import labels
 from rmab_farm.report.plots.style import BLUE, COLOURS, GREY
-from rmab_farm.simulate import Replay
 from rmab_farm.simulate.estimates import PERCENTILES, RATIOS
-from rmab_farm.studies import Comparison
+from rmab_farm.simulate.results import Replay
+from rmab_farm.studies.comparison import Comparison
 
 TITLES = {
     "efficiency": "efficiency (jobs per unit energy)",

@@ -1,11 +1,11 @@
 """The charts of savings, one above the other on one axis of time."""
 
 from rmab_farm.files.streams import FilePath
+from rmab_farm.operations.capacity.scenarios import Savings
 from rmab_farm.report.plot_files import new_figure, write_figure
 from rmab_farm.report.plots import style
 from rmab_farm.report.plots.lettering import labels
 from rmab_farm.report.savings_charts import charts, time_ticks
-from rmab_farm.studies import Savings
 
 
 def save(result: Savings, path: FilePath) -> None:

@@ -9,12 +9,12 @@ from matplotlib.collections import LineCollection
 from matplotlib.ticker import MaxNLocator
 
 from rmab_farm.errors import InputError
-from rmab_farm.farm import Floats
-from rmab_farm.relaxation import whittle_indices
+from rmab_farm.farm.model import Floats
+from rmab_farm.files.farms import FarmLike, resolve_farm
+from rmab_farm.relaxation.indices import whittle_indices
 from rmab_farm.report.plots import style
 from rmab_farm.report.plots.lettering import labels
 from rmab_farm.report.plots.style import COLOURS, DULL, GREY, MARKERS, PALE
-from rmab_farm.resolve import FarmLike, resolve_farm
 
 INDEX = "Whittle index (higher goes first)"
 NO_GAIN = "−∞: adds power only"

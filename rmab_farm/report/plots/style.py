@@ -12,8 +12,8 @@ from matplotlib.container import Container
 from matplotlib.ticker import FuncFormatter
 from numpy.typing import ArrayLike, NDArray
 
-from rmab_farm import curves
-from rmab_farm.farm import Farm, Ints
+from rmab_farm.farm import curves
+from rmab_farm.farm.model import Farm, Ints
 from rmab_farm.report.plots.lettering import literal
 
 # Okabe and Ito's colours, which colour-blind readers can tell apart, less the faint yellow.

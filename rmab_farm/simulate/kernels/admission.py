@@ -2,7 +2,7 @@
 
 from typing import Any
 
-from rmab_farm.jit import inline, rarely
+from rmab_farm._base.jit import inline, rarely
 from rmab_farm.simulate.kernels.choices import (
     AT_RANDOM,
     IN_TURN,

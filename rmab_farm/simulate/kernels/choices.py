@@ -11,10 +11,10 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from rmab_farm import limits
-from rmab_farm.farm import Farm, Floats, Ints
-from rmab_farm.policy import Hold, Policy
-from rmab_farm.routing import check_size, occupancy_bands
+from rmab_farm._base import limits
+from rmab_farm.farm.model import Farm, Floats, Ints
+from rmab_farm.policy.bands import check_size, occupancy_bands
+from rmab_farm.policy.ranks import Hold, Policy
 from rmab_farm.simulate.kernels.records import Records, records, starts
 
 # How a server is picked: from the one best band, or from all the bands that tie.

@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from rmab_farm.farm import Farm, Floats, Ints
+from rmab_farm.farm.model import Farm, Floats, Ints
 from rmab_farm.simulate.kernels.choices import Layout, with_floors
 from rmab_farm.simulate.kernels.server_state import collect, empty_pool, switch_servers
 

@@ -10,9 +10,9 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from rmab_farm._base.jit import inline, kernel
 from rmab_farm.errors import InputError, LimitError, one_of
-from rmab_farm.farm import Farm, Floats, Ints
-from rmab_farm.jit import inline, kernel
+from rmab_farm.farm.model import Farm, Floats, Ints
 from rmab_farm.simulate.kernels import response_times
 from rmab_farm.simulate.kernels.admission import admit
 from rmab_farm.simulate.kernels.choices import Layout

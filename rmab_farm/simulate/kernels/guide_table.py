@@ -5,8 +5,8 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
-from rmab_farm.farm import Floats
-from rmab_farm.jit import inline, rarely
+from rmab_farm._base.jit import inline, rarely
+from rmab_farm.farm.model import Floats
 from rmab_farm.simulate.kernels.records import Records, index, records
 
 

@@ -8,8 +8,8 @@ policy, which makes the random numbers common to them.
 
 import numpy as np
 
-from rmab_farm.farm import Farm, Floats, Ints
-from rmab_farm.jit import kernel
+from rmab_farm._base.jit import kernel
+from rmab_farm.farm.model import Farm, Floats, Ints
 from rmab_farm.simulate.kernels.admission import admit
 from rmab_farm.simulate.kernels.choices import Layout
 from rmab_farm.simulate.kernels.engine import Engine, Tally, Tick

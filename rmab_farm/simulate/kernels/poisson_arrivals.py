@@ -1,7 +1,7 @@
 """The times and types of Poisson arrivals, in one pass."""
 
-from rmab_farm.farm import Floats, Ints
-from rmab_farm.jit import kernel
+from rmab_farm._base.jit import kernel
+from rmab_farm.farm.model import Floats, Ints
 from rmab_farm.simulate.kernels.guide_table import GuideTable, look_up
 from rmab_farm.simulate.kernels.uniforms import Stream, uniform
 

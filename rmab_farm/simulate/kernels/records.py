@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from rmab_farm.farm import Ints
+from rmab_farm.farm.model import Ints
 
 Records = NDArray[Any]
 index: Any = np.uint32  # an unsigned index spares numba its check for a negative one

@@ -8,8 +8,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from rmab_farm.farm import Floats, Ints
-from rmab_farm.jit import inline, rarely
+from rmab_farm._base.jit import inline, rarely
+from rmab_farm.farm.model import Floats, Ints
 from rmab_farm.simulate.estimates import PERCENTILES
 from rmab_farm.simulate.kernels.records import NOWHERE, Records, index, records
 

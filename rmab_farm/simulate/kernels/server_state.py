@@ -10,8 +10,8 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from rmab_farm.farm import Farm, Floats, Ints
-from rmab_farm.jit import inline, kernel, lowest_bit, rarely
+from rmab_farm._base.jit import inline, kernel, lowest_bit, rarely
+from rmab_farm.farm.model import Farm, Floats, Ints
 from rmab_farm.simulate.kernels.choices import AT_RANDOM, Layout, with_floors
 from rmab_farm.simulate.kernels.records import Records, index, records, starts
 

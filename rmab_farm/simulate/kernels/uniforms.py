@@ -6,7 +6,7 @@ Drawing in the loop, where the processor would otherwise wait, beats filling an 
 import numpy as np
 from numpy.typing import NDArray
 
-from rmab_farm.jit import inline
+from rmab_farm._base.jit import inline
 
 Stream = NDArray[np.uint64]
 _1, _3, _11, _24, _40 = map(np.uint64, (1, 3, 11, 24, 40))  # a signed shift would fill with ones

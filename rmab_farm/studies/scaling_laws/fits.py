@@ -12,10 +12,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from rmab_farm import curves
-from rmab_farm.farm import Farm, Floats
-from rmab_farm.policy import Policy
-from rmab_farm.relaxation import pas_fluid
+from rmab_farm.farm import curves
+from rmab_farm.farm.model import Farm, Floats
+from rmab_farm.policy.ranks import Policy
+from rmab_farm.relaxation.fluid import pas_fluid
 from rmab_farm.simulate.estimates import STUDENT_T
 
 LAWS = ("exponential", "power", "plateau")

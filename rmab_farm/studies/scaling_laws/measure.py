@@ -10,8 +10,8 @@ from functools import partial
 import numpy as np
 
 from rmab_farm.errors import FarmError, LimitError
-from rmab_farm.farm import Floats
-from rmab_farm.routing import check_size
+from rmab_farm.farm.model import Floats
+from rmab_farm.policy.bands import check_size
 from rmab_farm.simulate.estimates import REPLICATIONS, metric
 from rmab_farm.studies.scaling_laws.fits import SPACING, Point
 from rmab_farm.studies.sweeps.executors import describe, on_executor

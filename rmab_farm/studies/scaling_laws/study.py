@@ -9,20 +9,21 @@ import numpy as np
 import polars as pl
 from numpy.typing import ArrayLike
 
-from rmab_farm import progress, upward
+from rmab_farm._base import progress
+from rmab_farm._base.reports import Printable, Report
+from rmab_farm._base.seeds import Seed, seed_of
 from rmab_farm.errors import FarmWarning, InputError, one_of, positive, whole
-from rmab_farm.farm import Farm, Floats
-from rmab_farm.relaxation import solve_limit
-from rmab_farm.resolve import FarmLike, PolicyLike, resolve_farm
-from rmab_farm.routing import check_size
-from rmab_farm.seeds import Seed, seed_of
+from rmab_farm.farm.model import Farm, Floats
+from rmab_farm.files.farms import FarmLike, resolve_farm
+from rmab_farm.policy.bands import check_size
+from rmab_farm.relaxation.dinkelbach import solve_limit
+from rmab_farm.resolve import PolicyLike
 from rmab_farm.simulate.replications import worker_count
 from rmab_farm.studies.scaling_laws import targets
 from rmab_farm.studies.scaling_laws.fits import GOOD_FIT, LAWS, Fit, Point, Theory, fit_laws, theory
 from rmab_farm.studies.scaling_laws.measure import Measurements
 from rmab_farm.studies.sweeps.executors import check_executor, without_fork
 from rmab_farm.studies.sweeps.one_cell import Cell, number_type, portable, scale_list
-from rmab_farm.upward import Printable
 
 LADDER = (1, 2, *(5 * 2**step for step in range(12)))
 LARGE = 80  # below this scale, a law that fits may be a passing phase
@@ -105,6 +106,11 @@ class Scaling(Printable):
         each = [positive("each scale", scale) for scale in np.ravel(scales).tolist()]
         return Fit(*row).at(np.reshape(each, np.shape(scales)))
 
+    def _report(self) -> Report:
+        from rmab_farm.studies.scaling_laws import scaling_report
+
+        return scaling_report.scaling(self)
+
 
 def scaling(
     farm: FarmLike,
@@ -179,10 +185,12 @@ def scaling(
     fits, law = fit_laws(runs.points, known)
     findings = targets.Findings(runs.points, fits[law] if law else None, known, target)
     shown = asked or list(runs.measured)
+    from rmab_farm.studies.scaling_laws import scaling_report
+
     return Scaling(
         law=law,
         smallest_scale=targets.answer(findings).scale,
-        verdict=" ".join(upward.sentences("scaling_report", findings)),
+        verdict=" ".join(tuple(scaling_report.verdict(findings))),
         target=target,
         opt=opt,
         policy=policy if isinstance(policy, str) else policy.name,

@@ -9,13 +9,12 @@ from typing import Any, TypeVar
 
 import numpy as np
 
-from rmab_farm import limits
+from rmab_farm._base import limits
 from rmab_farm.errors import InputError
-from rmab_farm.farm import Farm
-from rmab_farm.files.farms import to_document
+from rmab_farm.farm.model import Farm
+from rmab_farm.files.farms import resolve_farm, to_document
 from rmab_farm.files.policies import policy_document
-from rmab_farm.policy import Policy
-from rmab_farm.resolve import resolve_farm
+from rmab_farm.policy.ranks import Policy
 from rmab_farm.simulate.kernels.events import check_discipline
 from rmab_farm.simulate.sizes import Sizes, workload
 from rmab_farm.studies.sweeps.frame import SCHEMA, Labels

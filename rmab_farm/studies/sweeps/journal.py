@@ -14,7 +14,7 @@ from typing import Any
 import polars as pl
 
 import rmab_farm
-from rmab_farm import limits
+from rmab_farm._base import limits
 from rmab_farm.errors import InputError
 from rmab_farm.files.output import write_atomically
 from rmab_farm.files.streams import FilePath, as_path

@@ -11,13 +11,15 @@ from typing import Any
 
 import polars as pl
 
-from rmab_farm import simulate, upward
+from rmab_farm import simulate
 from rmab_farm.errors import InputError, positive
-from rmab_farm.farm import Farm
+from rmab_farm.farm.model import Farm
 from rmab_farm.files.policies import load_policy
-from rmab_farm.policy import Policy
-from rmab_farm.relaxation import heavy_traffic, solve_limit
-from rmab_farm.resolve import NAMED, PolicyLike, is_path, resolve_policy
+from rmab_farm.files.streams import is_path
+from rmab_farm.policy.ranks import Policy
+from rmab_farm.relaxation.dinkelbach import solve_limit
+from rmab_farm.relaxation.load_check import heavy_traffic
+from rmab_farm.resolve import NAMED, PolicyLike, planned, resolve_policy
 from rmab_farm.simulate.sizes import Sizes
 from rmab_farm.simulate.steady_state import run_together
 
@@ -59,7 +61,7 @@ def run_cell(cell: Cell) -> simulate.Run:
     """Simulate the cell. A run that falls short gives no warning, as `converged` tells of it."""
     farm, policy = cell.farm.scaled(cell.scale), cell.policy
     if policy == "planned":
-        policy = upward.planned(farm, cell.arrivals, cell.threads)
+        policy = planned(farm, cell.arrivals, cell.threads)
     return run_together(
         farm,
         [resolve_policy(farm, policy)],

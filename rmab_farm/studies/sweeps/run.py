@@ -8,11 +8,12 @@ from dataclasses import replace
 
 import polars as pl
 
-from rmab_farm import progress
+from rmab_farm._base import progress
+from rmab_farm._base.seeds import Seed, seed_of
 from rmab_farm.errors import FarmWarning, InputError, positive, whole
+from rmab_farm.files.farms import FarmLike
 from rmab_farm.files.streams import FilePath
-from rmab_farm.resolve import FarmLike, PolicyLike
-from rmab_farm.seeds import Seed, seed_of
+from rmab_farm.resolve import PolicyLike
 from rmab_farm.simulate.replications import worker_count
 from rmab_farm.simulate.sizes import Sizes
 from rmab_farm.studies.sweeps.axes import make_grid

@@ -1,0 +1,1 @@
+"""What every layer uses: frozen arrays, compiling, seeds, progress, limits and reports."""

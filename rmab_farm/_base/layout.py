@@ -1,0 +1,111 @@
+"""Numbers, paragraphs and tables as plain text, which remembers its HTML. Names stay text."""
+
+from __future__ import annotations
+
+import math
+import textwrap
+from collections.abc import Iterable, Sequence
+from html import escape
+from typing import Any
+
+from rich.cells import cell_len
+
+WIDTH = 100
+MOST_ROWS = 30
+
+
+class Block(str):
+    """Text that is also known as HTML. What is cut from it or added to it is plain text again."""
+
+    markup: str
+
+
+def _block(text: str, markup: str) -> Block:
+    block = Block(text)
+    block.markup = markup
+    return block
+
+
+def html(text: str) -> str:
+    """A block as HTML. Plain text of several lines keeps its layout."""
+    if isinstance(text, Block):
+        return text.markup
+    tag = "pre" if "\n" in text else "p"
+    return _element(tag, text)
+
+
+def _element(tag: str, text: str) -> str:
+    # Jupyter would take what lies between two dollar signs for mathematics.
+    return f"<{tag}>{escape(text).replace('$', '<span>$</span>')}</{tag}>"
+
+
+def safe(text: str) -> str:
+    """Text with what a terminal would obey, such as an escape, spelt out."""
+    return "".join(c if c.isprintable() else c.encode("unicode_escape").decode() for c in text)
+
+
+def show(value: Any) -> str:
+    """A value as the text of a cell."""
+    if value is None or (isinstance(value, float) and math.isnan(value)):
+        return "-"
+    if isinstance(value, bool):
+        return "yes" if value else "no"
+    if isinstance(value, int):
+        return f"{value:,}"
+    if isinstance(value, float):
+        return f"{value:,.0f}" if 1e5 <= abs(value) < 1e12 else f"{value:.5g}"
+    return safe(str(value))
+
+
+def share(value: float | None) -> str:
+    """A share in percent."""
+    return "-" if value is None or math.isnan(value) else f"{100 * value:.3g}%"
+
+
+def count(number: int, thing: str) -> str:
+    return f"{number:,} {thing}{'s' * (number != 1)}"
+
+
+def names(listed: Sequence[str], most: int = 8) -> str:
+    return ", ".join(listed[:most]) + f" and {len(listed) - most} more" * (len(listed) > most)
+
+
+def paragraph(*sentences: str) -> str:
+    """Sentences wrapped together. Empty ones are left out."""
+    text = safe(" ".join(filter(None, sentences)))
+    wrapped = textwrap.fill(text, WIDTH, break_long_words=False, break_on_hyphens=False)
+    return _block(wrapped, _element("p", text))
+
+
+def table(
+    header: Sequence[str], rows: Iterable[Sequence[Any]], most: int | None = MOST_ROWS
+) -> str:
+    """Columns aligned on the left, under `header` if it is not empty."""
+    every = list(rows)
+    cells = [list(map(show, row)) for row in [*[header] * bool(header), *every[:most]]]
+    widths = [max(map(cell_len, column)) for column in zip(*cells, strict=True)]
+    text, markup = [], []
+    for number, row in enumerate(cells):
+        padded = (c + " " * (width - cell_len(c)) for c, width in zip(row, widths, strict=True))
+        text.append("  ".join(padded).rstrip())
+        tag = "th" if header and number == 0 else "td"
+        markup.append(f"<tr>{''.join(_element(tag, cell) for cell in row)}</tr>")
+    shown = _block("\n".join(text), "\n".join(["<table>", *markup, "</table>"]))
+    if most is None or len(every) <= most:
+        return shown
+    return lines(shown, f"... and {len(every) - most:,} more; --json has them all")
+
+
+def lines(*blocks: str) -> str:
+    """Blocks one below the other. Empty ones are left out."""
+    return _joined("\n", blocks)
+
+
+def page(*blocks: str) -> str:
+    """Blocks with a blank line between them. Empty ones are left out."""
+    return _joined("\n\n", blocks)
+
+
+def _joined(separator: str, blocks: Iterable[str]) -> Block:
+    kept = list(filter(None, blocks))
+    return _block(separator.join(kept), "\n".join(map(html, kept)))

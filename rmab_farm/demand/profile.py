@@ -1,0 +1,290 @@
+"""Arrival rates that change from one window of time to the next."""
+
+from __future__ import annotations
+
+import reprlib
+from collections.abc import Mapping
+from dataclasses import dataclass, field, fields, replace
+from typing import TYPE_CHECKING, Any, NamedTuple
+
+import numpy as np
+
+from rmab_farm._base import limits
+from rmab_farm._base.frozen import FrozenDict
+from rmab_farm._base.spelling import name_finder, parse_duration
+from rmab_farm.demand.timeline import Start, amounts, check_start, rising, time_label
+from rmab_farm.demand.trace import Trace, even_edges, refuse_unlabelled
+from rmab_farm.errors import InputError, positive, suggest
+from rmab_farm.farm.model import Farm, Floats, Ints, positions
+
+if TYPE_CHECKING:
+    import polars as pl
+
+
+class Origin(NamedTuple):
+    """Where a profile came from, which decides how its names are matched with a farm's."""
+
+    place: str = "the profile"
+    traced: bool = False  # a job type that a trace never names has no arrivals
+    optional: bool = False  # a farm with one job type ignores the names
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Profile:
+    """Each job type's arrival rate in consecutive windows of time. It cannot be changed.
+
+    `load_profile` reads one from a table.
+
+    Attributes
+    ----------
+    edges : array
+        Window t runs from `edges[t]` to `edges[t + 1]`. They rise from 0, in seconds.
+    rates : mapping of str to array
+        λ_j(t): jobs per second in each window, by job type. Zero is valid.
+    price, carbon : array or None
+        The price of a kWh, and its grams of CO2, in each window.
+    start : float, datetime.time or datetime.datetime
+        When the first window begins.
+    sizes : mapping of str to float, or None
+        The mean size of each job type, if the profile is that of a trace with sizes.
+
+    Examples
+    --------
+    >>> import rmab_farm as rf
+    >>> profile = rf.Profile([0, 3600, 7200], {"web": [2.0, 0.5]})
+    >>> len(profile), profile.offered
+    (2, 9000.0)
+    """
+
+    edges: Floats
+    rates: Mapping[str, Floats]
+    price: Floats | None = None
+    carbon: Floats | None = None
+    start: Start = 0.0
+    sizes: Mapping[str, float] | None = None
+    _origin: Origin = field(default_factory=Origin)
+
+    def __post_init__(self) -> None:
+        edges = rising("`edges`", self.edges)
+        if not (windows := len(edges) - 1):
+            raise InputError("`edges` needs two times or more: one more than there are windows")
+        limits.WINDOWS.check(windows, self._origin.place)
+        rates = {
+            name: amounts(f"`rates` of {name!r}", each, windows)
+            for name, each in _by_job("`rates`", self.rates).items()
+        }
+        vars(self).update(edges=edges, rates=FrozenDict(rates), start=check_start(self.start))
+        for key in ("price", "carbon"):
+            if (given := getattr(self, key)) is not None:
+                vars(self)[key] = amounts(f"`{key}`", given, windows)
+        if self.sizes is not None:
+            sizes = _by_job("`sizes`", self.sizes)
+            means = amounts("`sizes`", list(sizes.values()), len(sizes)).tolist()
+            vars(self)["sizes"] = FrozenDict(zip(sizes, means, strict=True))
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        # Copies of the arrays would be writable.
+        return Profile, tuple(getattr(self, key.name) for key in fields(self))
+
+    def __len__(self) -> int:
+        return len(self.edges) - 1
+
+    def __repr__(self) -> str:
+        return (
+            f"Profile(windows={len(self)}, start={self.start}, duration={self.edges[-1]:g}, "
+            f"jobs={reprlib.repr(list(self.rates))})"
+        )
+
+    @classmethod
+    def from_trace(
+        cls, trace: Trace, window: float | str | None = None, speedup: float = 1
+    ) -> Profile:
+        """Count a trace's arrivals by window and job type.
+
+        Parameters
+        ----------
+        trace : Trace
+            Recorded arrivals. If they have no job types, the profile's one is named "jobs".
+        window : float or str, optional
+            A window's length in the trace's own time, such as 3600 or "1h". By default there
+            are 24. They are the windows of a replay, so the last ends at the last arrival.
+        speedup : float
+            Divides the times, and so multiplies the rates.
+
+        Returns
+        -------
+        Profile
+            A last window under a tenth as long as the others is too short to show a rate, and
+            shares one with the window before it.
+
+        Examples
+        --------
+        >>> import polars as pl, rmab_farm as rf
+        >>> from rmab_farm.files.traces import read_trace
+        >>> log = pl.DataFrame({"time": [0, 1, 2, 20], "size": [1, 2, 3, 6]})
+        >>> profile = rf.Profile.from_trace(read_trace(log), window=10)
+        >>> profile.rates["jobs"].tolist(), profile.sizes
+        ([0.3, 0.1], {'jobs': 3.0})
+        """
+        if not isinstance(trace, Trace):
+            raise InputError(f"`trace` must be a Trace, not {reprlib.repr(trace)}")
+        edges, labels = trace.window_edges(window, speedup), trace._jobs
+        names = list(labels.places) if labels else ["jobs"]
+        codes = labels.codes if labels else np.zeros(len(trace), dtype=np.int32)
+        lengths = np.diff(edges)
+        windows = edges[1:-1].searchsorted(trace.times / speedup, side="right")
+        counts = np.zeros((len(names), len(lengths)))
+        np.add.at(counts, (codes, windows), 1)
+        rates = counts / lengths
+        if lengths[-1] < lengths[0] / 10:
+            rates[:, -2:] = counts[:, -2:].sum(axis=1, keepdims=True) / lengths[-2:].sum()
+        sizes = None
+        if trace.sizes is not None:
+            means = np.bincount(codes, trace.sizes, len(names)) / counts.sum(axis=1).clip(1)
+            sizes = dict(zip(names, means, strict=True))
+        origin = Origin(trace._place, traced=True, optional=not labels or labels.optional)
+        by_job = dict(zip(names, rates, strict=True))
+        return cls(edges, by_job, start=trace.start, sizes=sizes, _origin=origin)
+
+    @property
+    def lengths(self) -> Floats:
+        """d_t: the seconds in each window."""
+        return np.diff(self.edges)
+
+    @property
+    def offered(self) -> float:
+        """Σ d_t λ_j(t): the jobs that arrive over the whole profile."""
+        return float(sum(rates @ self.lengths for rates in self.rates.values()))
+
+    def to_frame(self) -> pl.DataFrame:
+        """The profile as a table that `load_profile` reads.
+
+        Returns
+        -------
+        polars.DataFrame
+            `time` in seconds from the beginning, the rates of each job type, and any `price` and
+            `carbon`.
+
+        Examples
+        --------
+        >>> import rmab_farm as rf
+        >>> rf.load_profile("fleet-day").to_frame().columns
+        ['time', 'web', 'search', 'batch']
+        """
+        import polars as pl
+
+        columns = {"time": self.edges[:-1], "price": self.price, "carbon": self.carbon}
+        given = [pl.Series(name, each) for name, each in columns.items() if each is not None]
+        rates = [pl.Series(name, each) for name, each in self.rates.items()]
+        return pl.DataFrame([given[0], *rates, *given[1:]])
+
+    def time_label(self, seconds: float) -> str:
+        """The time `seconds` after `start`, as a date, a time of day or a number.
+
+        Examples
+        --------
+        >>> import rmab_farm as rf
+        >>> rf.load_profile("fleet-day").time_label(5400)
+        '01:30'
+        """
+        return time_label(self.start, seconds)
+
+    def rates_for(self, farm: Farm) -> Floats:
+        """λ_j(t) for the job types of a farm.
+
+        Parameters
+        ----------
+        farm : Farm
+            Its job types must be the profile's, but for case. A farm with one job type takes a
+            profile's only column, whatever its name.
+
+        Returns
+        -------
+        array
+            A row for each window, and a column for each of `farm.jobs`.
+
+        Examples
+        --------
+        >>> import rmab_farm as rf
+        >>> rf.load_profile("fleet-day").rates_for(rf.example("fleet"))[0].tolist()
+        [3970.0, 5170.0, 8600.0]
+        """
+        rates = np.zeros((len(self), len(farm.jobs)))
+        for j, column in zip(self._positions(farm), self.rates.values(), strict=True):
+            rates[:, j] += column
+        return rates
+
+    def sizes_for(self, farm: Farm) -> Floats:
+        """s_j for the job types of a farm: the trace's mean size, or else the farm's own.
+
+        Examples
+        --------
+        >>> import rmab_farm as rf
+        >>> rf.load_profile("fleet-day").sizes_for(rf.example("fleet")).tolist()
+        [1.0, 1.0, 1.0]
+        """
+        jobs, work = np.zeros((2, len(farm.jobs)))
+        for j, (name, rates) in zip(self._positions(farm), self.rates.items(), strict=True):
+            jobs[j] += (count := rates @ self.lengths)
+            work[j] += count * (self.sizes or {}).get(name, farm.sizes[j])
+        sizes: Floats = np.divide(work, jobs, out=farm.sizes.copy(), where=jobs > 0)
+        return sizes
+
+    def _positions(self, farm: Farm) -> Ints:
+        """The position in `farm.jobs` of each of `rates`."""
+        position = positions(farm, "jobs")
+        place, traced, optional = self._origin
+        if len(position) == 1 and (optional or (len(self.rates) == 1 and not traced)):
+            return np.zeros(len(self.rates), dtype=np.int64)
+        find = name_finder(position, any_case=True)
+        found = {name: find(name) for name in self.rates}
+        missing = [] if traced else [name for name in position if name not in found.values()]
+        if unknown := [name for name, job in found.items() if job is None]:
+            if traced and unknown == ["jobs"]:
+                refuse_unlabelled(place, farm)
+            first = unknown[0][:80]
+            raise InputError(
+                f"{place}: the farm has no job type {_listed(unknown)}; "
+                f"{suggest(unknown[0], missing or position)}\n"
+                f"Use `labels` to give a name its job type ({first}=JOB), or to leave it out "
+                f"({first}=)."
+            )
+        if missing:
+            raise InputError(
+                f"{place}: there are no rates for the job type {_listed(missing)}; "
+                "add them, as zeros if it has no load"
+            )
+        return np.array([position[job or ""] for job in found.values()], dtype=np.int64)
+
+
+def rewindowed(profile: Profile, window: float | str | None, speedup: float) -> Profile:
+    """The same jobs in windows of one length, with the times divided by `speedup`."""
+    edges, speedup = profile.edges, positive("`speedup`", speedup)
+    if window is not None:
+        edges = even_edges(edges[-1], parse_duration(window, "`window`"), profile._origin.place)
+
+    def mean(values: Floats) -> Floats:
+        if window is None:
+            return values
+        totals = np.append(0, np.cumsum(values * profile.lengths))
+        sums: Floats = np.diff(np.interp(edges, profile.edges, totals)).clip(0)
+        return sums / np.diff(edges)
+
+    return replace(
+        profile,
+        edges=edges / speedup,
+        rates={name: mean(rates) * speedup for name, rates in profile.rates.items()},
+        price=None if profile.price is None else mean(profile.price),
+        carbon=None if profile.carbon is None else mean(profile.carbon),
+    )
+
+
+def _by_job(what: str, given: object) -> Mapping[str, Any]:
+    if not isinstance(given, Mapping) or not given or not all(isinstance(k, str) for k in given):
+        raise InputError(f"{what} must map job names to numbers, not {reprlib.repr(given)}")
+    return given
+
+
+def _listed(names: list[str]) -> str:
+    shown = " or ".join(repr(name[:80]) for name in names[:5])
+    return shown + f" (and {len(names) - 5} more)" * (len(names) > 5)

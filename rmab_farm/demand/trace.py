@@ -1,0 +1,247 @@
+"""Recorded arrivals, to replay on a farm."""
+
+from __future__ import annotations
+
+import datetime
+import math
+import reprlib
+import warnings
+from collections.abc import Mapping
+from dataclasses import dataclass, replace
+from fractions import Fraction
+from typing import TYPE_CHECKING, Any, NamedTuple, NoReturn
+
+import numpy as np
+from numpy.typing import NDArray
+
+from rmab_farm._base import limits
+from rmab_farm._base.frozen import FrozenDict, frozen_array
+from rmab_farm._base.spelling import name_finder, parse_duration
+from rmab_farm.errors import FarmWarning, InputError, positive, suggest
+from rmab_farm.farm.model import Farm, Floats, Ints, positions
+
+if TYPE_CHECKING:
+    import polars as pl
+
+
+class JobLabels(NamedTuple):
+    """Each arrival's position in `places`, which tells where each name first appears."""
+
+    codes: NDArray[np.int32]
+    places: Mapping[str, str]
+    optional: bool
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Trace:
+    """Arrivals in order of time, and in the order of the files where they tie.
+
+    `rmab_farm.files.traces.read_trace` makes one. It cannot be changed.
+
+    Attributes
+    ----------
+    times : numpy.ndarray
+        The time of each arrival, counted from the first.
+    sizes : numpy.ndarray or None
+        The size of each job, if the trace has sizes.
+    start : float or datetime.datetime
+        The time of the first arrival, as the files give it.
+    skipped : mapping of str to int
+        The number of rows that were left out, by reason.
+
+    Examples
+    --------
+    >>> import polars as pl
+    >>> from rmab_farm.files.traces import read_trace
+    >>> trace = read_trace(pl.DataFrame({"time": [130, 100, 105]}))
+    >>> len(trace), trace.start, trace.times.tolist()
+    (3, 100, [0.0, 5.0, 30.0])
+    """
+
+    times: Floats
+    sizes: Floats | None
+    start: float | datetime.datetime
+    skipped: Mapping[str, int]
+    _place: str
+    _jobs: JobLabels | None
+
+    def __post_init__(self) -> None:
+        sizes = None if self.sizes is None else frozen_array(self.sizes)
+        if jobs := self._jobs:
+            jobs = JobLabels(frozen_array(jobs.codes), FrozenDict(jobs.places), jobs.optional)
+        times, skipped = frozen_array(self.times), FrozenDict(self.skipped)
+        vars(self).update(times=times, sizes=sizes, skipped=skipped, _jobs=jobs)
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return Trace, tuple(vars(self).values())  # copied arrays would be writable
+
+    def __len__(self) -> int:
+        return len(self.times)
+
+    def __repr__(self) -> str:
+        return (
+            f"Trace(arrivals={len(self)}, start={self.start}, duration={self.times[-1]:g}, "
+            f"sizes={self.sizes is not None}, skipped={sum(self.skipped.values())})"
+        )
+
+    def job_indices(self, farm: Farm) -> Ints:
+        """Each arrival's position in `farm.jobs`.
+
+        Parameters
+        ----------
+        farm : Farm
+            It must have every job type that the trace names.
+
+        Returns
+        -------
+        numpy.ndarray
+            The job type j of each arrival.
+
+        Examples
+        --------
+        >>> import polars as pl, rmab_farm as rf
+        >>> from rmab_farm.files.traces import read_trace
+        >>> trace = read_trace(pl.DataFrame({"time": [0, 4], "job": ["batch", "web"]}))
+        >>> trace.job_indices(rf.example("fleet")).tolist()
+        [2, 0]
+        """
+        position = positions(farm, "jobs")
+        if len(position) == 1 and (self._jobs is None or self._jobs.optional):
+            return np.zeros(len(self), dtype=np.int64)
+        if self._jobs is None:
+            refuse_unlabelled(self._place, farm)
+        find, found = name_finder(position), []
+        for name, place in self._jobs.places.items():
+            if (known := find(name)) is None:
+                ignore = ", or give `job_column` '' to ignore the column" * (len(position) == 1)
+                raise InputError(
+                    f"{place}: the farm has no job type {reprlib.repr(name)}; "
+                    f"{suggest(name, position)} (rename it or leave it out with `labels`{ignore})"
+                )
+            found.append(position[known])
+        return np.array(found, dtype=np.int64)[self._jobs.codes]
+
+    def by_job(self, farm: Farm, speedup: float = 1.0) -> pl.DataFrame:
+        """Each job type's arrival rate and mean size over the whole trace.
+
+        Parameters
+        ----------
+        farm : Farm
+            It names the job types. Its own rates and sizes play no part.
+        speedup : float
+            The trace's times are divided by this, so the rates are multiplied by it.
+
+        Returns
+        -------
+        polars.DataFrame
+            A row for each of `farm.jobs`: `name`, `arrivals`, `arrival_rate` (λ_j, the arrivals
+            over the time from the trace's first to its last) and `size` (s_j, their mean size).
+            The size is null if the trace has no sizes, or no job of that type.
+
+        Examples
+        --------
+        >>> import polars as pl, rmab_farm as rf
+        >>> from rmab_farm.files.traces import read_trace
+        >>> log = {"time": [0, 1, 4], "job": ["web", "batch", "web"], "size": [1, 30, 2]}
+        >>> read_trace(pl.DataFrame(log)).by_job(rf.example("fleet")).rows()
+        [('web', 2, 0.5, 1.5), ('search', 0, 0.0, None), ('batch', 1, 0.25, 30.0)]
+        """
+        import polars as pl
+
+        jobs = self.job_indices(farm)
+        arrivals = np.bincount(jobs, minlength=len(farm.jobs))
+        work = np.nan if self.sizes is None else np.bincount(jobs, self.sizes, len(farm.jobs))
+        columns = {
+            "name": [job.name for job in farm.jobs],
+            "arrivals": arrivals,
+            "arrival_rate": arrivals / self.window_edges(None, speedup)[-1],
+            "size": work / np.where(arrivals, arrivals, np.nan),
+        }
+        return pl.DataFrame(columns, nan_to_null=True)
+
+    def calibrate(self, farm: Farm, speedup: float = 1.0) -> Farm:
+        """The farm with the arrival rates and mean sizes that `by_job` gives.
+
+        Parameters
+        ----------
+        farm : Farm
+            Its job types keep their sizes if the trace has none.
+        speedup : float
+            The trace's times are divided by this, so the rates are multiplied by it.
+
+        Returns
+        -------
+        Farm
+            A job type that never arrives in the trace is left out of it, with a warning.
+
+        Examples
+        --------
+        >>> import polars as pl, rmab_farm as rf
+        >>> from rmab_farm.files.traces import read_trace
+        >>> log = {"time": [0, 1, 4], "job": ["web", "batch", "search"], "size": [1, 30, 2]}
+        >>> batch = read_trace(pl.DataFrame(log)).calibrate(rf.example("fleet")).jobs[2]
+        >>> batch.arrival_rate, batch.size
+        (0.25, 30.0)
+        """
+        rows, jobs = self.by_job(farm, speedup).rows(), []
+        for job, (name, arrivals, rate, size) in zip(farm.jobs, rows, strict=True):
+            if arrivals:
+                size = job.size if size is None else size
+                jobs.append(replace(job, arrival_rate=rate, size=size))
+            else:
+                message = f"{self._place} has no job of type {name!r}, so the farm leaves it out"
+                warnings.warn(message, FarmWarning, stacklevel=2)
+        return Farm(farm.groups, jobs, farm.name)
+
+    def window_edges(self, window: float | str | None, speedup: float = 1.0) -> Floats:
+        """The edges of the windows in replay time, from 0 to the last arrival.
+
+        Parameters
+        ----------
+        window : float, str or None
+            The length of a window in the trace's own time, as a number or as text such as "1h".
+            None makes 24 windows of one length.
+        speedup : float
+            The replay's times are the trace's divided by this.
+
+        Returns
+        -------
+        numpy.ndarray
+            One edge more than there are windows. The last window may be shorter than the others.
+
+        Examples
+        --------
+        >>> import polars as pl
+        >>> from rmab_farm.files.traces import read_trace
+        >>> read_trace(pl.DataFrame({"time": [0, 5400]})).window_edges("1h").tolist()
+        [0.0, 3600.0, 5400.0]
+        """
+        end, speedup = float(self.times[-1]), positive("`speedup`", speedup)
+        length = end / 24 if window is None else parse_duration(window, "`window`")
+        if not limits.SMALLEST <= end / speedup <= limits.LARGEST or end < limits.SMALLEST:
+            raise InputError(
+                f"{self._place}: the replay would last {end / speedup:g}, which will not do; "
+                "it needs arrivals at different times, and a moderate `speedup`"
+            )
+        edges = even_edges(end, length, self._place)
+        # Subtracting the start can round an arrival to just short of the edge that it is on.
+        edges = np.minimum(edges, self.times[self.times.searchsorted(edges * (1 - 1e-13))])
+        return edges / speedup
+
+
+def even_edges(end: float, length: float, place: str) -> Floats:
+    """The edges of windows of one `length` from 0 to `end`. The last may be shorter."""
+    count = end / length * (1 - 1e-12)  # rounding must not add a sliver of a window
+    limits.WINDOWS.check(count, place, "choose a longer `window`")
+    # As a ratio, so that the third window of 0.1 ends on an arrival at 0.3.
+    top, bottom = map(float, Fraction(repr(length)).as_integer_ratio())
+    return np.append(np.arange(max(1, math.ceil(count))) * top / bottom, end)
+
+
+def refuse_unlabelled(place: str, farm: Farm) -> NoReturn:
+    """A trace without job types cannot be shared out among several."""
+    raise InputError(
+        f"{place}: the trace has no column of job types, and the farm has "
+        f"{len(farm.jobs)} of them; name the column with `job_column`. "
+        "If the rows are counts or rates, read the file as a `profile`"
+    )

@@ -1,0 +1,564 @@
+"""A server farm: groups of identical servers, job types, and which type may use which group.
+
+The paper's farm. Group k has R_k servers, and each holds at most B_k jobs. A busy one works at
+rate μ_k and draws power ε_k; an empty one draws ε⁰_k. Jobs of type j arrive at rate λ_j, have a
+mean size of 1, and may use some of the groups. `Farm.from_arrays` takes just these.
+
+Three extensions, each off by default:
+
+- Load curves: the rate μ_k(n) and the power ε_k(n) depend on the n jobs that a server holds.
+- Sizes and speeds: a job of type j is w_jk = s_j / v_jk of work on group k.
+- Switching: a server has a power when off, a time to boot and a cost of owning it.
+
+Any units of time and power will do, if one farm keeps to them. All three classes are immutable
+and validated when they are made.
+"""
+
+from __future__ import annotations
+
+import reprlib
+from collections.abc import Mapping, Sequence
+from dataclasses import MISSING, dataclass, field, fields, replace
+from functools import cached_property
+from typing import TYPE_CHECKING, Any, Literal, NamedTuple, TypeVar
+
+import numpy as np
+from numpy.typing import ArrayLike, NDArray
+
+from rmab_farm._base import limits
+from rmab_farm._base.frozen import frozen_array
+from rmab_farm._base.layout import count, safe
+from rmab_farm.errors import InputError, finite, not_negative, positive, suggest, whole
+from rmab_farm.farm import checks
+
+if TYPE_CHECKING:
+    import networkx as nx
+
+Floats = NDArray[np.float64]
+Ints = NDArray[np.int64]
+
+
+@dataclass(frozen=True)
+class ServerGroup:
+    """Identical servers.
+
+    Attributes
+    ----------
+    name : str
+    servers : int
+        R: how many there are.
+    service_rate, busy_power : float or sequence of float
+        μ and ε: the jobs of size 1 that a busy server finishes in a unit of time, and its whole
+        draw. A load curve is a list, with a value for each number of jobs held from 1 to B.
+    idle_power : float
+        ε⁰: the draw of an empty server.
+    buffer : int
+        B: the most jobs that a server holds, those in service included.
+    off_power : float
+        The draw of a server that is switched off.
+    boot_time : float
+        How long a server draws busy power before it can take jobs. Text such as "5min" becomes
+        seconds.
+    yearly_cost : float
+        The cost of owning one server for a year.
+
+    Examples
+    --------
+    >>> import rmab_farm as rf
+    >>> rf.ServerGroup("new", 40, service_rate=4, busy_power=250, idle_power=50, buffer=8).cost
+    50.0
+    """
+
+    name: str
+    servers: int
+    service_rate: float | Sequence[float]
+    busy_power: float | Sequence[float]
+    idle_power: float
+    buffer: int
+    off_power: float = 0.0
+    boot_time: float = 0.0
+    yearly_cost: float = 0.0
+
+    def __post_init__(self) -> None:
+        place = f"group {checks.name('group', self.name)!r}"
+        servers = whole(f"{place}: servers", self.servers)
+        limits.SERVERS.check(servers, place)
+        buffer = whole(f"{place}: buffer", self.buffer)
+        limits.BUFFER.check(buffer, place)
+        for key in ("idle_power", "off_power", "yearly_cost"):
+            vars(self)[key] = not_negative(f"{place}: {key}", getattr(self, key))
+        vars(self)["boot_time"] = checks.duration(f"{place}: boot_time", self.boot_time)
+        if self.off_power > (idle := self.idle_power):
+            raise InputError(f"{place}: off_power {self.off_power} is above idle_power {idle}")
+        rate = checks.rate_curve(f"{place}: service_rate", self.service_rate, buffer)
+        power = checks.curve(f"{place}: busy_power", self.busy_power, buffer)
+        if idle > (least := min(power) if isinstance(power, tuple) else power):
+            raise InputError(
+                f"{place}: idle_power {idle} is above busy_power {least}; "
+                "busy_power is the whole draw of a working server, idle power included"
+            )
+        vars(self).update(servers=servers, service_rate=rate, busy_power=power, buffer=buffer)
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        # Copies of the cached arrays would be writable.
+        return ServerGroup, tuple(getattr(self, key.name) for key in fields(self))
+
+    @cached_property
+    def rates(self) -> Floats:
+        """μ(n) for n = 0 to B."""
+        return frozen_array(np.append(0.0, np.broadcast_to(self.service_rate, self.buffer)))
+
+    @cached_property
+    def powers(self) -> Floats:
+        """ε(n) for n = 0 to B."""
+        return frozen_array(
+            np.append(self.idle_power, np.broadcast_to(self.busy_power, self.buffer))
+        )
+
+    @property
+    def cost(self) -> float:
+        """c = (ε(B) − ε⁰) / μ(B), the energy above idle of one job. PAS prefers the least."""
+        return float((self.powers[-1] - self.idle_power) / self.rates[-1])
+
+    @cached_property
+    def two_mode(self) -> bool:
+        """Whether rate and power are the same at every number of jobs above zero."""
+        return bool(self.rates[1] == self.rates[-1] and np.ptp(self.powers[1:]) == 0)
+
+
+@dataclass(frozen=True)
+class JobType:
+    """Jobs that arrive as one Poisson stream.
+
+    Attributes
+    ----------
+    name : str
+    arrival_rate : float
+        λ: the jobs that arrive in a unit of time.
+    groups : sequence of str, optional
+        The groups that they may use; all by default.
+    size : float
+        s: their mean size, in the units of work that `service_rate` counts.
+    speed : mapping of str to float, optional
+        v: how many times as fast they run on a group. It is 1 on a group that is not named.
+
+    Examples
+    --------
+    >>> import rmab_farm as rf
+    >>> rf.JobType("batch", 2, ["gpu", "old"], size=30, speed={"gpu": 2.5}).groups
+    ('gpu', 'old')
+    """
+
+    name: str
+    arrival_rate: float
+    groups: Sequence[str] | None = None
+    size: float = 1.0
+    speed: Mapping[str, float] | None = None
+
+    def __post_init__(self) -> None:
+        place = f"job {checks.name('job', self.name)!r}"
+        vars(self).update(
+            arrival_rate=checks.amount(f"{place}: arrival_rate", self.arrival_rate),
+            groups=checks.reach(place, self.groups),
+            size=checks.amount(f"{place}: size", self.size),
+            speed=checks.speeds(f"{place}: speed", self.speed),
+        )
+
+
+class Edges(NamedTuple):
+    """The availability graph as two arrays of positions, sorted by job type and then by group."""
+
+    job: Ints
+    group: Ints
+
+
+class Levels(NamedTuple):
+    """Every (group, occupancy) in one row: group k holding n jobs is at `start[k] + n`."""
+
+    start: Ints
+    group: Ints
+    occupancy: Ints
+    rate: Floats
+    power: Floats
+
+
+@dataclass(frozen=True, repr=False)
+class Farm:
+    """Server groups, and the job types that share them.
+
+    Attributes
+    ----------
+    groups : sequence of ServerGroup
+        A server's label counts from 0, in this order.
+    jobs : sequence of JobType
+        Each one's `groups` is filled in, and put in the farm's order.
+    name : str
+        For messages and reports only. Two farms that differ in it alone are equal.
+
+    Examples
+    --------
+    >>> import rmab_farm as rf
+    >>> new, old = rf.ServerGroup("new", 4, 3, 5, 1, 2), rf.ServerGroup("old", 2, 1, 4, 2, 2)
+    >>> rf.Farm([new, old], [rf.JobType("web", 7, ["new"]), rf.JobType("batch", 2)])
+    Farm('farm', groups=2, jobs=2, servers=6)
+    """
+
+    groups: Sequence[ServerGroup]
+    jobs: Sequence[JobType]
+    name: str = field(default="farm", compare=False)
+
+    def __post_init__(self) -> None:
+        if not isinstance(self.name, str):
+            raise InputError(f"farm name must be text, not {reprlib.repr(self.name)}")
+        groups = checks.members("groups", ServerGroup, self.groups, limits.GROUPS)
+        jobs = checks.members("jobs", JobType, self.jobs, limits.JOB_TYPES)
+        limits.LEVELS.check(sum(group.buffer + 1 for group in groups), "the farm")
+        limits.EDGES.check(sum(len(job.groups or groups) for job in jobs), "the farm")
+        position = {group.name: k for k, group in enumerate(groups)}
+        for job in jobs:
+            for name in job.groups or ():
+                if name not in position:
+                    raise InputError(
+                        f"job {job.name!r}: groups: unknown group {name!r}; "
+                        f"{suggest(name, position)}"
+                    )
+            if job.speed and (closed := set(job.speed) - set(job.groups or position)):
+                raise InputError(
+                    f"job {job.name!r}: speed: the job may not use a group {min(closed)!r}; "
+                    f"{suggest(min(closed), job.groups or position)}"
+                )
+        jobs = tuple(
+            replace(job, groups=sorted(job.groups or position, key=position.__getitem__))
+            for job in jobs
+        )
+        vars(self).update(groups=groups, jobs=jobs)
+
+    def __repr__(self) -> str:
+        return (
+            f"Farm({self.name!r}, groups={len(self.groups)}, jobs={len(self.jobs)}, "
+            f"servers={self.servers.sum()})"
+        )
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return Farm, (self.groups, self.jobs, self.name)  # leaves the cached views behind
+
+    @classmethod
+    def from_arrays(
+        cls,
+        servers: ArrayLike,
+        service_rate: ArrayLike,
+        busy_power: ArrayLike,
+        idle_power: ArrayLike,
+        buffer: ArrayLike,
+        arrival_rate: ArrayLike,
+        availability: ArrayLike | None = None,
+    ) -> Farm:
+        """The farm of the paper's symbols. A single number serves every group or job type.
+
+        Parameters
+        ----------
+        servers, service_rate, busy_power, idle_power, buffer : array_like
+            R_k, μ_k, ε_k, ε⁰_k and B_k, by group. For load curves, give `service_rate` or
+            `busy_power` a row for each group.
+        arrival_rate : array_like
+            λ_j, by job type.
+        availability : array_like, optional
+            A row for each job type and a column for each group, with 1 where the type may use
+            the group. By default every type may use every group.
+
+        Returns
+        -------
+        Farm
+            Its groups are named g1, g2, ... and its job types j1, j2, ...
+
+        Examples
+        --------
+        >>> import rmab_farm as rf
+        >>> farm = rf.Farm.from_arrays(10, [1, 2], [3, 4], 1, 5, [4, 8], [[1, 0], [1, 1]])
+        >>> [job.groups for job in farm.jobs]
+        [('g1',), ('g1', 'g2')]
+        """
+        may_use = checks.availability(True if availability is None else availability)
+        by_group = checks.broadcast(
+            "groups",
+            servers=servers,
+            service_rate=service_rate,
+            busy_power=busy_power,
+            idle_power=idle_power,
+            buffer=buffer,
+            availability=may_use.T,
+        )
+        by_job = checks.broadcast("job types", arrival_rate=arrival_rate, availability=may_use)
+        shape = len(by_job), len(by_group)
+        if np.ndim(availability) == 2 and may_use.shape != shape:  # type: ignore[arg-type]
+            raise InputError(
+                f"`availability` has the shape {may_use.shape}, but there are {shape[0]} job "
+                f"types and {shape[1]} groups"
+            )
+        groups = [ServerGroup(f"g{k}", *values[:-1]) for k, values in enumerate(by_group, 1)]
+        names = np.array([group.name for group in groups])
+        jobs = [
+            JobType(f"j{j}", rate, names[np.broadcast_to(row, len(groups))].tolist())
+            for j, (rate, row) in enumerate(by_job, 1)
+        ]
+        return cls(groups, jobs)
+
+    def scaled(self, scale: float) -> Farm:
+        """A larger or smaller farm under the same load.
+
+        Parameters
+        ----------
+        scale : float
+            h: the factor on every R_k and λ_j. It must leave whole numbers of servers.
+
+        Returns
+        -------
+        Farm
+
+        Examples
+        --------
+        >>> import rmab_farm as rf
+        >>> rf.example("fleet").scaled(10)
+        Farm('fleet', groups=5, jobs=3, servers=10400)
+        """
+        scale = positive("`scale`", scale)
+        groups = []
+        for group in self.groups:
+            servers = finite("`scale`", group.servers * scale)
+            if abs(servers - round(servers)) > 1e-13 * servers:
+                raise InputError(
+                    f"`scale` {scale:.15g} gives group {group.name!r} {servers:.15g} servers; "
+                    "choose a scale that leaves whole numbers"
+                )
+            groups.append(replace(group, servers=round(servers)))
+        jobs = [replace(job, arrival_rate=job.arrival_rate * scale) for job in self.jobs]
+        return Farm(groups, jobs, self.name)
+
+    def with_rates(self, rates: float | Mapping[str, float]) -> Farm:
+        """The same servers under another load.
+
+        Parameters
+        ----------
+        rates : float or mapping of str to float
+            A factor on every λ_j, or new rates by job name. A type not named keeps its rate.
+
+        Returns
+        -------
+        Farm
+
+        Examples
+        --------
+        >>> import rmab_farm as rf
+        >>> farm = rf.Farm.from_arrays(10, 1, 3, 1, 5, arrival_rate=[4, 2])
+        >>> farm.with_rates(0.5).with_rates({"j2": 3}).arrival_rates.tolist()
+        [2.0, 3.0]
+        """
+        now = {job.name: job.arrival_rate for job in self.jobs}
+        if not hasattr(rates, "items"):  # a pandas Series is no Mapping
+            factor = positive("`rates`, if it is no mapping by job name,", rates)
+            rates = {name: rate * factor for name, rate in now.items()}
+        if unknown := [name for name, _ in rates.items() if name not in now]:
+            raise InputError(f"`rates`: unknown job {unknown[0]!r}; {suggest(unknown[0], now)}")
+        now.update(rates.items())
+        jobs = [replace(job, arrival_rate=now[job.name]) for job in self.jobs]
+        return Farm(self.groups, jobs, self.name)
+
+    @classmethod
+    def from_graph(cls, graph: nx.Graph) -> Farm:
+        """The farm of a bipartite graph whose edges join job types to the groups they may use.
+
+        Parameters
+        ----------
+        graph : networkx.Graph
+            A node with an `arrival_rate` is a job type, and may have a `size`. Any other has the
+            fields of a `ServerGroup`. A node's name is its `name`, or else the node as text. An
+            edge may have a `speed`. Other attributes, and the direction of edges, are ignored.
+
+        Returns
+        -------
+        Farm
+            Server labels follow the order of the nodes.
+
+        Examples
+        --------
+        >>> import rmab_farm as rf
+        >>> graph = rf.Farm.from_arrays(10, [1, 2], 4, 1, 5, 8).to_graph()
+        >>> graph.edges[("job", "j1"), ("group", "g2")]["speed"] = 2
+        >>> rf.Farm.from_graph(graph).work.tolist()
+        [1.0, 0.5]
+        """
+        from rmab_farm.farm import graph as farm_graph  # imports networkx
+
+        groups, jobs = farm_graph.from_graph(graph)
+        return cls(
+            [from_fields(ServerGroup, groups[n], f"node {n!r}", extra=True) for n in groups],
+            [from_fields(JobType, jobs[n], f"node {n!r}", extra=True) for n in jobs],
+            str(graph.name or "farm"),
+        )
+
+    def to_graph(self) -> nx.Graph:
+        """A new availability graph, which `from_graph` turns back into this farm.
+
+        Returns
+        -------
+        networkx.Graph
+            Its nodes are ("job", name) and ("group", name), with their fields as attributes.
+
+        Examples
+        --------
+        >>> import rmab_farm as rf
+        >>> list(rf.Farm.from_arrays(10, 1, 4, 1, 5, 8).to_graph().edges)
+        [(('group', 'g1'), ('job', 'j1'))]
+        """
+        from rmab_farm.farm import graph as farm_graph  # imports networkx
+
+        groups, jobs = map(to_fields, self.groups), map(to_fields, self.jobs)
+        return farm_graph.to_graph(self.name, groups, jobs)
+
+    @cached_property
+    def graph(self) -> nx.Graph:
+        """The availability graph, frozen. `to_graph` gives one to edit."""
+        import networkx as nx
+
+        return nx.freeze(self.to_graph())
+
+    @cached_property
+    def edges(self) -> Edges:
+        """The edges of `graph`, as arrays."""
+        position = {group.name: k for k, group in enumerate(self.groups)}
+        pairs = [
+            (j, position[name]) for j, job in enumerate(self.jobs) for name in job.groups or ()
+        ]
+        return Edges(*map(frozen_array, np.array(pairs, dtype=np.int64).T))
+
+    @cached_property
+    def levels(self) -> Levels:
+        """Rate and power by group and occupancy."""
+        start = np.append(0, np.cumsum(self.buffers + 1))
+        owner = np.repeat(np.arange(len(self.groups)), self.buffers + 1)
+        rate = np.concatenate([group.rates for group in self.groups])
+        power = np.concatenate([group.powers for group in self.groups])
+        occupancy = np.arange(start[-1]) - start[owner]
+        return Levels(*map(frozen_array, (start, owner, occupancy, rate, power)))
+
+    @cached_property
+    def servers(self) -> Ints:
+        """R_k."""
+        return frozen_array([group.servers for group in self.groups])
+
+    @cached_property
+    def buffers(self) -> Ints:
+        """B_k."""
+        return frozen_array([group.buffer for group in self.groups])
+
+    @cached_property
+    def capacities(self) -> Floats:
+        """R_k μ_k(B_k): the most that each group can carry."""
+        return frozen_array([group.servers * group.rates[-1] for group in self.groups])
+
+    @cached_property
+    def costs(self) -> Floats:
+        """c_k."""
+        return frozen_array([group.cost for group in self.groups])
+
+    @cached_property
+    def idle_powers(self) -> Floats:
+        """ε⁰_k."""
+        return frozen_array([group.idle_power for group in self.groups])
+
+    @property
+    def idle_power(self) -> float:
+        """Σ R_k ε⁰_k: what the farm draws while it is empty."""
+        return float(self.servers @ self.idle_powers)
+
+    @cached_property
+    def arrival_rates(self) -> Floats:
+        """λ_j."""
+        return frozen_array([job.arrival_rate for job in self.jobs])
+
+    @cached_property
+    def sizes(self) -> Floats:
+        """s_j."""
+        return frozen_array([job.size for job in self.jobs])
+
+    @cached_property
+    def speeds(self) -> Floats:
+        """v_jk, for each of `edges`."""
+        return frozen_array(
+            [(job.speed or {}).get(name, 1.0) for job in self.jobs for name in job.groups or ()]
+        )
+
+    @cached_property
+    def work(self) -> Floats:
+        """w_jk = s_j / v_jk, for each of `edges`."""
+        return frozen_array(self.sizes[self.edges.job] / self.speeds)
+
+    @cached_property
+    def unit_work(self) -> bool:
+        """Whether every job is one unit of work wherever it goes, as in the paper."""
+        return bool((self.work == 1).all())
+
+    def require_unit_work(self, method: str) -> None:
+        """Refuse job sizes and speeds, in the name of a method that cannot honour them.
+
+        Parameters
+        ----------
+        method : str
+            What the InputError calls the method.
+
+        Examples
+        --------
+        >>> import rmab_farm as rf
+        >>> rf.example("fleet").require_unit_work("my formula")
+        """
+        if not self.unit_work:
+            job = self.jobs[self.edges.job[np.argmax(self.work != 1)]]
+            raise InputError(
+                f"{method} cannot honour job sizes and speeds, and job {job.name!r} has them; "
+                "`simulate` and `solve` can"
+            )
+
+    @property
+    def two_mode(self) -> bool:
+        """Whether no group has a load curve."""
+        return all(group.two_mode for group in self.groups)
+
+
+Member = TypeVar("Member", ServerGroup, JobType)
+
+
+def positions(farm: Farm, members: Literal["groups", "jobs"]) -> dict[str, int]:
+    """Where each name is among the groups or the job types of a user's argument `farm`."""
+    if not isinstance(farm, Farm):
+        raise InputError(f"`farm` must be a Farm, as from rf.load, not {reprlib.repr(farm)}")
+    return {member.name: k for k, member in enumerate(getattr(farm, members))}
+
+
+def to_fields(member: ServerGroup | JobType) -> dict[str, Any]:
+    """A group or job type as the keys of a farm file, without those left at their default."""
+    values = ((key, getattr(member, key.name)) for key in fields(member))
+    return {key.name: value for key, value in values if value != key.default}
+
+
+def from_fields(
+    kind: type[Member], values: Mapping[str, Any], place: str, *, extra: bool = False
+) -> Member:
+    """A group or job type from the keys of a farm file. `extra` lets unknown keys pass."""
+    known = [key.name for key in fields(kind)]
+    missing = [
+        key.name for key in fields(kind) if key.default is MISSING and key.name not in values
+    ]
+    unknown = [key for key in values if key not in known]
+    if unknown and not extra:
+        raise InputError(f"{place}: unknown key {unknown[0]!r}; {suggest(unknown[0], known)}")
+    if missing:
+        has = f"; it has {', '.join(map(repr, unknown))} instead" if unknown else "; add it"
+        raise InputError(f"{place}: {missing[0]} is missing{has}")
+    return kind(**{key: values[key] for key in known if key in values})
+
+
+def heading(farm: Farm) -> str:
+    return safe(
+        f"{farm.name}: {count(int(farm.servers.sum()), 'server')} in "
+        f"{count(len(farm.groups), 'group')}, {count(len(farm.jobs), 'job type')}"
+    )

@@ -1,0 +1,95 @@
+"""Small changes to a policy: each alters where one job type ranks one group."""
+
+from collections.abc import Iterable, Iterator, Sequence
+from dataclasses import replace
+from typing import NamedTuple
+
+import numpy as np
+
+from rmab_farm.farm.model import Farm
+from rmab_farm.policy.ranks import Hold, Policy, Rank
+
+LEAD_SLOTS = (0, 3)
+LEFT_SLOTS = (1, 3)
+
+
+class Change(NamedTuple):
+    """The new rank and holds of a job type on a group."""
+
+    job: str
+    group: str
+    rank: Rank
+    holds: Sequence[Hold]
+
+
+def moves(policy: Policy) -> Iterator[Change]:
+    """For each job type and group: go there sooner or later, or shrink or widen the holds."""
+    for job, ranks in policy.ranks.items():
+        for group, rank in ranks.items() if len(ranks) > 1 else ():
+            holds = policy.holds_on(job, group)
+            first, last = _span(policy, job, [other for other in ranks if other != group])
+            soonest, latest = _span(policy, job, [group])
+            # A tie counts on both sides, since the labels that break it may do so badly.
+            if latest >= first and isinstance(rank, float):
+                yield from (lead(policy, job, group, slots) for slots in LEAD_SLOTS)
+            if soonest <= last:
+                yield postpone(policy, job, group)
+            if latest <= last:
+                yield from (leave(policy, job, group, slots) for slots in LEFT_SLOTS)
+            if holds:
+                yield Change(job, group, rank, [Hold(2 * s // 3, r) for s, r in holds])
+                yield Change(job, group, rank, [Hold(3 * s // 2 + 1, r) for s, r in holds])
+
+
+def lead(policy: Policy, job: str, group: str, slots: int) -> Change:
+    """Go to the group first, while it has more than `slots` free slots."""
+    first, _ = _span(policy, job, policy.ranks[job])
+    before = Hold(slots, float(np.min(policy.ranks[job][group]))), *policy.holds_on(job, group)
+    return Change(job, group, first - 1, [Hold(min(s, slots), rank) for s, rank in before])
+
+
+def leave(policy: Policy, job: str, group: str, slots: int) -> Change:
+    """Take the group's last `slots` free slots only when there is nowhere else to go."""
+    last = Hold(slots, float(np.max(postpone(policy, job, group).rank)))
+    return Change(job, group, policy.ranks[job][group], [*policy.holds_on(job, group), last])
+
+
+def postpone(policy: Policy, job: str, group: str) -> Change:
+    """Go to the group last. Groups that are postponed together keep their order."""
+    first, last = _span(policy, job, policy.ranks[job])
+    shift = last - first + 1
+    holds = [Hold(slots, rank + shift) for slots, rank in policy.holds_on(job, group)]
+    return Change(job, group, np.add(policy.ranks[job][group], shift).tolist(), holds)
+
+
+def changed(policy: Policy, changes: Iterable[Change]) -> Policy:
+    """A copy of the policy with these changes."""
+    ranks = {job: dict(row) for job, row in policy.ranks.items()}
+    holds = {job: dict(policy.holds.get(job, {})) for job in ranks}
+    for job, group, rank, held in changes:
+        ranks[job][group], holds[job][group] = rank, [hold for hold in held if hold.slots]
+        if not holds[job][group]:
+            del holds[job][group]
+    return replace(policy, ranks=ranks, holds=holds)
+
+
+def tidied(policy: Policy, farm: Farm) -> Policy:
+    """The same routing, without the holds on more slots than a group has: those are just ranks."""
+    slots = {group.name: group.servers * group.buffer for group in farm.groups}
+    changes = []
+    for job, group in ((job, group) for job, row in policy.holds.items() for group in row):
+        holds = policy.holds_on(job, group)
+        if always := [hold for hold in holds if hold.slots >= slots[group]]:
+            rank = np.maximum(policy.ranks[job][group], always[-1].rank).tolist()
+            changes.append(Change(job, group, rank, holds[len(always) :]))
+    return changed(policy, changes)
+
+
+def _span(policy: Policy, job: str, groups: Iterable[str]) -> tuple[float, float]:
+    """The least and the greatest rank that the job type ever gives these groups."""
+    ranks: list[float] = []
+    for group in groups:
+        rank = policy.ranks[job][group]
+        ranks += rank if isinstance(rank, Sequence) else [rank]
+        ranks += [hold.rank for hold in policy.holds_on(job, group)[-1:]]
+    return min(ranks), max(ranks)

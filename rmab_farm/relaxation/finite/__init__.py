@@ -1,1 +1,0 @@
-"""The relaxation at the farm's own size."""

@@ -1,0 +1,1 @@
+"""Exact shortcuts for farms that are too large for the solver."""

@@ -1,1 +1,0 @@
-"""OPT: the flow LP of the limit, and Dinkelbach's iteration on it."""

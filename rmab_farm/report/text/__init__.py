@@ -1,1 +1,0 @@
-"""Results in words and tables. Every sentence of a verdict is here."""

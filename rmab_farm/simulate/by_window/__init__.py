@@ -1,0 +1,1 @@
+"""Load that changes, on servers that switch: traces, profiles and schedules."""

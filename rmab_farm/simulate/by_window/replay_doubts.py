@@ -1,0 +1,76 @@
+"""Signs that a replay says more about how its load was recorded than about the farm."""
+
+from collections.abc import Iterator
+
+import numpy as np
+import polars as pl
+
+from rmab_farm.demand.profile import Profile
+from rmab_farm.demand.trace import Trace
+from rmab_farm.farm.model import Farm, Floats
+from rmab_farm.simulate.results import Replay
+
+FEWEST_FOR_A_GAP = 10  # among fewer arrivals, one gap often takes half the time by chance
+
+
+def verdict(result: Replay, farm: Farm, load: Trace | Profile) -> Iterator[str]:
+    """The notes of a replay of this load."""
+    if isinstance(load, Trace):
+        yield from _of_load(farm, result.duration, load)
+        if load.sizes is not None:
+            yield from of_sizes(farm, load.sizes.mean() / farm.sizes[load.job_indices(farm)].mean())
+        yield from _of_times(load.times)
+    elif result.job_windows is not None and (
+        unseen := result.job_windows.filter(pl.col("blocking").is_null())["arrivals"].sum()
+    ):
+        yield (
+            f"{unseen:,} jobs are of a type too rare in its window to be in the sample, and count "
+            "as carried. Set `arrivals` higher to measure them."
+        )
+    if result.unfinished > max(1, 0.05 * result.arrivals):  # the last arrival always is
+        yield (
+            f"{result.unfinished / result.arrivals:.0%} of the jobs are unfinished at the end, so "
+            "the trace is too short for this farm: efficiency, throughput and response time come "
+            "out low."
+        )
+
+
+def of_sizes(farm: Farm, ratio: float) -> Iterator[str]:
+    """For a trace whose sizes are on average `ratio` times those of the farm's own job types."""
+    if not 0.5 < ratio < 2 and all(group.rates[-1] != 1 for group in farm.groups):
+        yield (
+            f"The trace's sizes average {ratio:.3g} times the farm's own, and a job takes its size "
+            "divided by the service rate. If they are durations measured on these servers, that "
+            "counts the servers' speed twice; `normalize_sizes` keeps only their spread."
+        )
+
+
+def _of_load(farm: Farm, duration: float, trace: Trace) -> Iterator[str]:
+    jobs = trace.job_indices(farm)
+    sizes = farm.sizes[jobs] if trace.sizes is None else trace.sizes
+    capacity = farm.capacities[farm.edges.group]
+    speeds = np.bincount(farm.edges.job, capacity * farm.speeds) / np.bincount(
+        farm.edges.job, capacity
+    )
+    load = (sizes / speeds[jobs]).sum() / duration / farm.capacities.sum()
+    if not 0.01 < load < 2:
+        unlike = not 0.5 < sizes.mean() / farm.sizes[jobs].mean() < 2
+        yield (
+            f"The trace offers {load:.3g} times what the farm can carry. "
+            + f"Its sizes average {sizes.mean():.3g}; see `normalize_sizes`. " * unlike
+            + "If that is not meant, check `time_unit` and `speedup`."
+        )
+
+
+def _of_times(times: Floats) -> Iterator[str]:
+    gaps = np.diff(times)
+    if len(times) >= FEWEST_FOR_A_GAP and gaps.max() > times[-1] / 2:
+        yield (
+            f"One gap, after arrival {gaps.argmax() + 1:,} in order of time, takes "
+            f"{gaps.max() / times[-1]:.0%} of the replay. Check for a stray time."
+        )
+    if (instants := np.count_nonzero(gaps) + 1) < len(times) / 2:
+        yield (
+            f"The arrivals share {instants:,} instants, and come in bursts. If their times were "
+            "rounded, blocking and response time are overstated."
+        )

@@ -1,0 +1,216 @@
+"""Load that changes, on servers that switch: a trace or a profile, measured by window.
+
+A trace is played through. So is a profile whose windows are short beside a job's stay, round and
+round, since it wraps. Otherwise each window is a steady state, and a sample stands for all of it.
+"""
+
+import math
+from collections.abc import Iterator, Sequence
+from functools import partial, reduce
+
+import numpy as np
+from numpy.random import SeedSequence
+
+from rmab_farm._base import limits
+from rmab_farm._base.seeds import branch, generator
+from rmab_farm.demand.profile import Profile
+from rmab_farm.demand.schedule import Schedule
+from rmab_farm.demand.trace import Trace
+from rmab_farm.farm.model import Farm, Floats, Ints
+from rmab_farm.policy.ranks import Policy
+from rmab_farm.simulate.by_window.played_windows import longest_stay, play_through, round_and_round
+from rmab_farm.simulate.by_window.sampled_windows import sample_each
+from rmab_farm.simulate.by_window.window_totals import WindowTotals, expected_tally
+from rmab_farm.simulate.kernels.choices import AT_RANDOM, lay_out
+from rmab_farm.simulate.kernels.engine import Tally, Tick
+from rmab_farm.simulate.kernels.events import Arrivals, EventEngine
+from rmab_farm.simulate.poisson import Setting, least_energies
+from rmab_farm.simulate.replications import in_threads
+from rmab_farm.simulate.sizes import workload
+
+STEADY_STAYS = 50  # a window as long as this many of the longest stays is a steady state
+USUAL_TURNS, MOST_PLAYED_WINDOWS = 200, 20_000  # of a profile with few jobs
+ENERGY_ERROR = 0.01  # the standard error aimed at, where rare jobs take much of the energy
+OUTSIZED = 10  # times the mean energy of a job
+MOST_FOR_ENERGY = 100_000_000  # arrivals spent on that, in all windows together
+
+
+def steady_windows(
+    farm: Farm,
+    policy: Policy,
+    rates: Floats,
+    servers_on: Ints,
+    *,
+    arrivals: int | Ints,
+    seed: SeedSequence,
+    workers: int,
+    percentiles: bool = False,
+) -> WindowTotals:
+    """Each row of `rates` and `servers_on` as a steady state, with exponential sizes.
+
+    The totals are those of the `arrivals` measured, after a warm-up.
+    """
+    setting = Setting(farm, lay_out(farm, policy), workload(farm, "exponential"), "ps", percentiles)
+    return sample_each(setting, rates, servers_on, np.ones(len(rates)), arrivals, seed, workers)
+
+
+def usual_arrivals(windows: int) -> int:
+    """How many arrivals to measure in each window, unless the user says."""
+    return int(np.clip(10_000_000 / windows, 20_000, 400_000))
+
+
+def arrivals_for_energy(farm: Farm, profile: Profile) -> float:
+    """The arrivals, in all windows together, that bring the energy within `ENERGY_ERROR`.
+
+    A type with a share e of the energy and p of the jobs adds 2e²/p to the relative variance.
+    """
+    jobs = profile.lengths @ profile.rates_for(farm)
+    energy = jobs * least_energies(farm)
+    outsized = energy * jobs.sum() > OUTSIZED * jobs * energy.sum()
+    e, p = energy[outsized] / energy.sum(), jobs[outsized] / jobs.sum()
+    return float((2 * e**2 / p).sum() / ENERGY_ERROR**2)
+
+
+def shortfalls(plays: Sequence[WindowTotals], needed: float) -> Iterator[str]:
+    """Where the sample of a profile fell short. Its energy `needed` so many arrivals."""
+    if not all(play.settled for play in plays):
+        yield (
+            "The farm was still filling when its warm-up ended, so blocking, response time and "
+            "energy may come out low."
+        )
+    measured = max(1, sum(play.measured.sum() for play in plays))
+    if needed > 4 * measured:
+        error = min(1, 2 * ENERGY_ERROR * (needed / measured) ** 0.5)
+        yield (
+            "A rare job type takes much of the energy, and few of its jobs were in the sample, so "
+            f"the energy above idle may be {error:.0%} off."
+        )
+
+
+def is_steady(farm: Farm, lengths: Floats) -> bool:
+    """Whether every window is much longer than the stay of a job on a full server."""
+    return bool(lengths.min() >= STEADY_STAYS * longest_stay(farm))
+
+
+def play_windows(
+    farm: Farm,
+    load: Trace | Profile,
+    policy: Policy,
+    schedule: Schedule | None = None,
+    *,
+    seed: SeedSequence,
+    workers: int = 1,
+    arrivals: int | None = None,
+    window: float | str | None = None,
+    speedup: float = 1.0,
+    percentiles: bool = True,
+) -> WindowTotals:
+    """`play_profile` or `play_trace`, with exponential sizes unless the trace has its own."""
+    setting = Setting(farm, lay_out(farm, policy), workload(farm, "exponential"), "ps", percentiles)
+    if isinstance(load, Profile):
+        return play_profile(setting, load, schedule, arrivals, seed, workers)
+    play = partial(play_trace, setting, load, load.window_edges(window, speedup), speedup, schedule)
+    return in_threads(play, [seed], len(load), 1)[0]
+
+
+def play_trace(
+    setting: Setting,
+    trace: Trace,
+    edges: Floats,
+    speedup: float,
+    schedule: Schedule | None,
+    seed: SeedSequence,
+    tick: Tick,
+) -> WindowTotals:
+    """A trace on an empty farm. A window holds its start and not its end; the last holds both."""
+    farm, times = setting.farm, trace.times / speedup
+    # Arrays that differ in type or writability would each compile the kernel anew.
+    jobs = np.require(trace.job_indices(farm), np.int64, ["C", "W"])
+    sizes = setting.workload.sampler(branch(seed, 0))(jobs) if trace.sizes is None else trace.sizes
+    draws = generator(seed, 1).random(len(times)) if setting.layout.pick == AT_RANDOM else times
+    arrivals = Arrivals(times, jobs, np.require(sizes, float, ["C", "W"]), draws)
+    engine = EventEngine(farm, setting.layout, farm.servers, setting.discipline)
+    engine.check_clock(edges[-1], float(sizes.mean()))
+
+    steps, servers_on = _steps(farm, trace, edges, schedule)
+    first = np.append(np.searchsorted(times, steps[:-1]), len(times))
+    until = np.append(np.nextafter(steps[1:-1], 0), steps[-1])
+
+    def advance(i: int) -> Tally:
+        engine.switch(servers_on[i])
+        engine.feed(Arrivals._make(a[first[i] : first[i + 1]] for a in arrivals), until[i], tick)
+        return engine.tally_at(steps[i + 1])
+
+    def window(t: int) -> Tally:
+        return reduce(Tally.join, map(advance, range(opening[t], opening[t + 1])))
+
+    opening = np.searchsorted(steps, edges)
+    played = play_through(engine.histogram, window, servers_on[opening[:-1]])
+    boots = _boot_energy(farm, servers_on, before=servers_on[0])
+    played.tally.energy[:] += np.add.reduceat(boots, opening[:-1])
+    return played
+
+
+def profile_edges(profile: Profile, farm: Farm, schedule: Schedule | None) -> Floats:
+    """The edges of the windows of `play_profile`: a switch inside a window splits it."""
+    return _steps(farm, profile, profile.edges, schedule)[0]
+
+
+def play_profile(
+    setting: Setting,
+    profile: Profile,
+    schedule: Schedule | None,
+    arrivals: int | None,
+    seed: SeedSequence,
+    workers: int,
+) -> WindowTotals:
+    """The expected totals of one turn of a profile, from about `arrivals` in each window.
+
+    A profile that is played through is played whole, however many arrivals that takes.
+    """
+    farm = setting.farm
+    edges, servers_on = _steps(farm, profile, profile.edges, schedule)
+    lengths = np.diff(edges)
+    rates = profile.rates_for(farm)[np.searchsorted(profile.edges, edges[:-1], side="right") - 1]
+    offered = rates * lengths[:, None]
+    arrivals = arrivals or usual_arrivals(len(lengths))
+    if steady := is_steady(farm, lengths):
+        sample = sample_each(setting, rates, servers_on, lengths, arrivals, seed, workers)
+    else:
+        turns = _turns(farm, lengths, offered.sum(), arrivals)
+        play = partial(round_and_round, setting, rates, servers_on, lengths, turns)
+        sample = in_threads(play, [seed], turns * offered.sum(), 1)[0]
+    tally = expected_tally(farm, sample.tally, servers_on, lengths, offered, each_alone=steady)
+    tally.energy[:] += _boot_energy(farm, servers_on, before=servers_on[-1])
+    return sample._replace(tally=tally)
+
+
+def _turns(farm: Farm, lengths: Floats, jobs: float, arrivals: int) -> int:
+    """Enough turns of `jobs` each to measure `arrivals` in a window, as far as that is quick."""
+    wanted = arrivals * len(lengths) / max(jobs, 1)
+    # A turn costs time for its windows too. But jobs that overlap are no independent sample.
+    enough = max(USUAL_TURNS, STEADY_STAYS * longest_stay(farm) / lengths.sum())
+    return math.ceil(min(wanted, enough, MOST_PLAYED_WINDOWS / len(lengths)))
+
+
+def _steps(
+    farm: Farm, load: Trace | Profile, edges: Floats, schedule: Schedule | None
+) -> tuple[Floats, Ints]:
+    """The edges with the schedule's switches among them, and the servers on from each."""
+    places = len(edges) * (len(farm.groups) + len(farm.jobs))
+    limits.ROWS.check(places, "windows times groups and job types", "choose longer windows")
+    if schedule is None:
+        return edges, np.tile(farm.servers, (len(edges) - 1, 1))
+    schedule = schedule.aligned(load.start, edges[-1])
+    # A start that has been through a file may miss its edge by a rounding.
+    near = edges[np.searchsorted(edges[:-1], schedule.starts * (1 - 1e-9))]
+    switches = np.where(np.isclose(near, schedule.starts, rtol=1e-9, atol=0), near, schedule.starts)
+    steps = np.union1d(edges, switches[switches < edges[-1]])
+    rows = np.searchsorted(switches, steps[:-1], side="right") - 1
+    return steps, schedule.servers_for(farm)[rows]
+
+
+def _boot_energy(farm: Farm, servers_on: Ints, before: Ints) -> Floats:
+    """A server boots ahead of its start, for `boot_time` at busy power."""
+    booted = np.maximum(np.diff(servers_on, axis=0, prepend=[before]), 0)
+    return np.asarray(booted * [group.boot_time * group.powers[-1] for group in farm.groups])
