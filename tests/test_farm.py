@@ -10,6 +10,7 @@ from support import one_group, small_farm
 
 import rmab_farm as rf
 from rmab_farm._base import limits
+from rmab_farm.farm import model
 from rmab_farm.farm.model import from_fields, to_fields
 
 NEW = rf.ServerGroup("new", servers=4, service_rate=3, busy_power=5, idle_power=1, buffer=2)
@@ -212,3 +213,23 @@ def test_bad_graphs(edit, words):
 
 def test_only_a_graph_is_taken_for_one():
     assert "must be a networkx graph" in refusal(rf.Farm.from_graph, {"web": ["new"]})
+
+
+@pytest.mark.parametrize("seed", range(10))
+def test_the_shortcut_for_large_farms_agrees_with_the_graph(seed, monkeypatch):
+    rng = np.random.default_rng(seed)
+    may_use = rng.random((8, 12)) < 0.06
+    may_use[range(8), rng.integers(12, size=8)] = True
+    by_graph, by_arrays = (rf.Farm.from_arrays(1, 1, 2, 1, 1, 1, may_use) for _ in range(2))
+    expected = [*by_graph.edges, *model.connected_parts(by_graph)]
+    monkeypatch.setattr(model, "LARGEST_GRAPH", 0)
+    found = [*by_arrays.edges, *model.connected_parts(by_arrays)]
+    assert [each.tolist() for each in found] == [each.tolist() for each in expected]
+    assert np.array_equal(by_graph.edges, may_use.nonzero())
+    assert ("graph" in vars(by_graph), "graph" in vars(by_arrays)) == (True, False)
+
+
+def test_connected_parts():
+    farm = rf.Farm.from_arrays(1, 1, 2, 1, 1, 1, [[0, 0, 1, 0], [1, 0, 0, 1], [0, 0, 0, 1]])
+    parts = model.connected_parts(farm)
+    assert (parts.job.tolist(), parts.group.tolist()) == ([2, 0, 0], [0, 1, 2, 0])

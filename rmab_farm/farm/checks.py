@@ -68,6 +68,26 @@ def rate_curve(what: str, value: object, buffer: int) -> float | tuple[float, ..
     return rate
 
 
+def steps(what: str, value: Any) -> float | tuple[float, ...]:
+    """One amount, or one for each of any number of steps."""
+    if not is_list(value):
+        return amount(what, value)
+    values = _in_order(what, value)
+    if not values:
+        raise InputError(f"{what} is empty; give at least one value")
+    return tuple(amount(f"{what} at step {n}", each) for n, each in enumerate(values, 1))
+
+
+def idle_below_busy(place: str, idle: float, busy: float | tuple[float, ...]) -> None:
+    """Refuse a server that draws less at work than when it is empty."""
+    least = min(busy) if isinstance(busy, tuple) else busy
+    if idle > least:
+        raise InputError(
+            f"{place}: idle_power {idle} is above busy_power {least}; "
+            "busy_power is the whole draw of a working server, idle power included"
+        )
+
+
 def reach(place: str, given: Any) -> tuple[str, ...] | None:
     """The groups that a job type may use."""
     if given is None:

@@ -66,6 +66,11 @@ def hull(group: ServerGroup) -> Hull:
     return Hull(slopes, pooled)
 
 
+def cores(group: ServerGroup) -> int:
+    """The least n at which μ(n) is greatest. The rest of the buffer is waiting room."""
+    return int(np.argmax(group.rates))
+
+
 def dense_ranks(costs: Floats) -> Ints:
     """Number the costs 0, 1, 2, … from the least, with one number for those that tie.
 

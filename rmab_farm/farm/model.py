@@ -16,10 +16,12 @@ and validated when they are made.
 
 from __future__ import annotations
 
+import inspect
 import reprlib
-from collections.abc import Mapping, Sequence
-from dataclasses import MISSING, dataclass, field, fields, replace
-from functools import cached_property
+import warnings
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass, field, fields, replace
+from functools import cache, cached_property
 from typing import TYPE_CHECKING, Any, Literal, NamedTuple, TypeVar
 
 import numpy as np
@@ -28,7 +30,7 @@ from numpy.typing import ArrayLike, NDArray
 from rmab_farm._base import limits
 from rmab_farm._base.frozen import frozen_array
 from rmab_farm._base.layout import count, safe
-from rmab_farm.errors import InputError, finite, not_negative, positive, suggest, whole
+from rmab_farm.errors import FarmWarning, InputError, finite, not_negative, positive, suggest, whole
 from rmab_farm.farm import checks
 
 if TYPE_CHECKING:
@@ -36,6 +38,11 @@ if TYPE_CHECKING:
 
 Floats = NDArray[np.float64]
 Ints = NDArray[np.int64]
+
+CORE_KEYS = ("cores", "service_time")  # together, they stand in for service_rate
+# Past this many nodes and edges, building the graph would cost more than solving the farm, so its
+# edges and connected parts are taken from arrays.
+LARGEST_GRAPH = 10_000
 
 
 @dataclass(frozen=True)
@@ -92,12 +99,73 @@ class ServerGroup:
             raise InputError(f"{place}: off_power {self.off_power} is above idle_power {idle}")
         rate = checks.rate_curve(f"{place}: service_rate", self.service_rate, buffer)
         power = checks.curve(f"{place}: busy_power", self.busy_power, buffer)
-        if idle > (least := min(power) if isinstance(power, tuple) else power):
-            raise InputError(
-                f"{place}: idle_power {idle} is above busy_power {least}; "
-                "busy_power is the whole draw of a working server, idle power included"
-            )
+        checks.idle_below_busy(place, self.idle_power, power)
+        if isinstance(self.busy_power, _CorePower):
+            power = self.busy_power
         vars(self).update(servers=servers, service_rate=rate, busy_power=power, buffer=buffer)
+
+    @classmethod
+    def from_cores(
+        cls,
+        name: str,
+        servers: int,
+        cores: int,
+        service_time: float | str,
+        busy_power: float | Sequence[float],
+        idle_power: float,
+        buffer: int | None = None,
+        *,
+        off_power: float = 0.0,
+        boot_time: float = 0.0,
+        yearly_cost: float = 0.0,
+    ) -> ServerGroup:
+        """Servers that run one job on each core: the load curve μ(n) = min(n, m) / s.
+
+        Parameters
+        ----------
+        name, servers, idle_power, off_power, boot_time, yearly_cost
+            As in any group.
+        cores : int
+            m: the jobs that one server runs at once, each at full speed.
+        service_time : float or str
+            s: how long a job of size 1 takes on one core. Text such as "50ms" becomes seconds.
+        busy_power : float or sequence of float
+            The whole draw with all cores busy, or at equal steps of load up to that, such as
+            SPECpower's ten. Power follows straight lines from `idle_power` through these values.
+        buffer : int, optional
+            B: the most jobs that a server holds, those in service included; 2m by default.
+
+        Returns
+        -------
+        ServerGroup
+
+        Examples
+        --------
+        >>> import rmab_farm as rf
+        >>> group = rf.ServerGroup.from_cores("new", 20, 2, "50ms", busy_power=300, idle_power=100)
+        >>> group.service_rate, group.busy_power
+        ((20.0, 40.0, 40.0, 40.0), (200.0, 300.0, 300.0, 300.0))
+        """
+        place = f"group {checks.name('group', name)!r}"
+        cores = whole(f"{place}: cores", cores)
+        buffer = 2 * cores if buffer is None else whole(f"{place}: buffer", buffer)
+        limits.BUFFER.check(buffer, place)
+        seconds = checks.duration(f"{place}: service_time", service_time)
+        seconds = checks.amount(f"{place}: service_time", seconds)
+        steps = checks.steps(f"{place}: busy_power", busy_power)
+        idle_power = not_negative(f"{place}: idle_power", idle_power)
+        checks.idle_below_busy(place, idle_power, steps)
+        if buffer < cores:
+            warnings.warn(
+                f"{place}: a buffer of {buffer} leaves {cores - buffer} of its {cores} cores "
+                "unused, as it counts the jobs in service too",
+                FarmWarning,
+                stacklevel=2,
+            )
+        rate, power = _core_curves(cores, seconds, steps, idle_power, buffer)
+        return cls(
+            name, servers, rate, power, idle_power, buffer, off_power, boot_time, yearly_cost
+        )
 
     def __reduce__(self) -> tuple[Any, ...]:
         # Copies of the cached arrays would be writable.
@@ -124,6 +192,32 @@ class ServerGroup:
     def two_mode(self) -> bool:
         """Whether rate and power are the same at every number of jobs above zero."""
         return bool(self.rates[1] == self.rates[-1] and np.ptp(self.powers[1:]) == 0)
+
+
+class _CorePower(tuple[float, ...]):
+    """A power curve that remembers what `from_cores` made it of, so that it is saved as that.
+
+    The curve carries this, and not a field of the group, so `dataclasses.replace` keeps it and no
+    comparison or report sees it.
+    """
+
+    cores: int
+    service_time: float
+    steps: float | tuple[float, ...]
+
+
+def _core_curves(
+    cores: int, service_time: float, steps: float | tuple[float, ...], idle: float, buffer: int
+) -> tuple[tuple[float, ...], _CorePower]:
+    """μ(n) and ε(n) for n = 1 to B, of a server with cores."""
+    busy_cores = np.minimum(np.arange(1, buffer + 1), float(cores))
+    rate = tuple((busy_cores / service_time).tolist())
+
+    levels = np.append(idle, steps)
+    load_in_steps = busy_cores * (len(levels) - 1) / cores
+    power = _CorePower(np.interp(load_in_steps, np.arange(len(levels)), levels).tolist())
+    vars(power).update(cores=cores, service_time=service_time, steps=steps)
+    return rate, power
 
 
 @dataclass(frozen=True)
@@ -167,6 +261,13 @@ class JobType:
 
 class Edges(NamedTuple):
     """The availability graph as two arrays of positions, sorted by job type and then by group."""
+
+    job: Ints
+    group: Ints
+
+
+class Parts(NamedTuple):
+    """The number of the connected part that each job type is in, and each group."""
 
     job: Ints
     group: Ints
@@ -425,10 +526,12 @@ class Farm:
     @cached_property
     def edges(self) -> Edges:
         """The edges of `graph`, as arrays."""
-        position = {group.name: k for k, group in enumerate(self.groups)}
-        pairs = [
-            (j, position[name]) for j, job in enumerate(self.jobs) for name in job.groups or ()
-        ]
+        if _too_large_for_networkx(self):
+            reaches = [job.groups or () for job in self.jobs]
+        else:
+            reaches = [[name for _, name in self.graph["job", job.name]] for job in self.jobs]
+        position = positions(self, "groups")
+        pairs = [(j, position[name]) for j, reach in enumerate(reaches) for name in reach]
         return Edges(*map(frozen_array, np.array(pairs, dtype=np.int64).T))
 
     @cached_property
@@ -534,31 +637,98 @@ def positions(farm: Farm, members: Literal["groups", "jobs"]) -> dict[str, int]:
     return {member.name: k for k, member in enumerate(getattr(farm, members))}
 
 
+def heading(farm: Farm) -> str:
+    """The first line of a report."""
+    return safe(
+        f"{farm.name}: {count(int(farm.servers.sum()), 'server')} in "
+        f"{count(len(farm.groups), 'group')}, {count(len(farm.jobs), 'job type')}"
+    )
+
+
+def connected_parts(farm: Farm) -> Parts:
+    """Which connected part of the availability graph each job type and each group lies in.
+
+    Parts are numbered from 0, in the order of their first groups. A group that no job type may
+    use is a part of its own.
+    """
+    groups = len(farm.groups)
+    nodes = groups + len(farm.jobs)
+    if _too_large_for_networkx(farm):
+        from scipy.sparse import coo_array, csgraph
+
+        job, group = farm.edges
+        links = coo_array((np.ones(len(job)), (group, groups + job)), shape=(nodes, nodes))
+        part = csgraph.connected_components(links, directed=False)[1].astype(np.int64)
+    else:
+        import networkx as nx
+
+        position = {node: k for k, node in enumerate(farm.graph)}
+        part = np.empty(nodes, dtype=np.int64)
+        for number, members in enumerate(nx.connected_components(farm.graph)):
+            part[[position[node] for node in members]] = number
+    return Parts(job=part[groups:], group=part[:groups])
+
+
+def _too_large_for_networkx(farm: Farm) -> bool:
+    edges = sum(len(job.groups or ()) for job in farm.jobs)
+    return len(farm.groups) + len(farm.jobs) + edges > LARGEST_GRAPH
+
+
 def to_fields(member: ServerGroup | JobType) -> dict[str, Any]:
     """A group or job type as the keys of a farm file, without those left at their default."""
-    values = ((key, getattr(member, key.name)) for key in fields(member))
-    return {key.name: value for key, value in values if value != key.default}
+    values = {
+        key.name: getattr(member, key.name)
+        for key in fields(member)
+        if getattr(member, key.name) != key.default
+    }
+    return _with_cores(member, values) if isinstance(member, ServerGroup) else values
+
+
+def _with_cores(group: ServerGroup, values: dict[str, Any]) -> dict[str, Any]:
+    """A group's keys with its cores in place of its curves, if those give the curves exactly."""
+    power = group.busy_power
+    if not isinstance(power, _CorePower) or not vars(power):
+        return values
+    curves = _core_curves(
+        power.cores, power.service_time, power.steps, group.idle_power, group.buffer
+    )
+    if curves != (group.service_rate, power):
+        return values
+    values = values | {
+        "cores": power.cores,
+        "service_time": power.service_time,
+        "busy_power": power.steps,
+    }
+    if group.buffer == 2 * power.cores:
+        del values["buffer"]
+    return {key: values[key] for key in _parameters(ServerGroup.from_cores) if key in values}
 
 
 def from_fields(
     kind: type[Member], values: Mapping[str, Any], place: str, *, extra: bool = False
 ) -> Member:
     """A group or job type from the keys of a farm file. `extra` lets unknown keys pass."""
-    known = [key.name for key in fields(kind)]
-    missing = [
-        key.name for key in fields(kind) if key.default is MISSING and key.name not in values
-    ]
+    make: Callable[..., Any] = kind
+    known = list(_parameters(kind))
+    if kind is ServerGroup:
+        known += CORE_KEYS
+        with_cores = any(key in values for key in CORE_KEYS)
+        if with_cores and "service_rate" not in values:
+            make = ServerGroup.from_cores
+        elif with_cores and not extra:
+            raise InputError(f"{place}: give either service_rate, or cores with service_time")
+
     unknown = [key for key in values if key not in known]
     if unknown and not extra:
         raise InputError(f"{place}: unknown key {unknown[0]!r}; {suggest(unknown[0], known)}")
-    if missing:
-        has = f"; it has {', '.join(map(repr, unknown))} instead" if unknown else "; add it"
-        raise InputError(f"{place}: {missing[0]} is missing{has}")
-    return kind(**{key: values[key] for key in known if key in values})
+    for key, parameter in _parameters(make).items():
+        if parameter.default is parameter.empty and key not in values:
+            has = f"; it has {', '.join(map(repr, unknown))} instead" if unknown else "; add it"
+            raise InputError(f"{place}: {key} is missing{has}")
+    member: Member = make(**{key: values[key] for key in _parameters(make) if key in values})
+    return member
 
 
-def heading(farm: Farm) -> str:
-    return safe(
-        f"{farm.name}: {count(int(farm.servers.sum()), 'server')} in "
-        f"{count(len(farm.groups), 'group')}, {count(len(farm.jobs), 'job type')}"
-    )
+@cache
+def _parameters(make: Callable[..., Any]) -> Mapping[str, inspect.Parameter]:
+    return inspect.signature(make).parameters

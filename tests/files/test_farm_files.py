@@ -56,7 +56,7 @@ def test_names_stay_text(tmp_path, suffix):
     farm = rf.Farm(groups, [rf.JobType(name, 1) for name in [*ODD_NAMES, "groups"]])
     farms.save(farm, path := tmp_path / f"odd{suffix}")
     assert rf.load(path) == farm
-    save_policy(policy := rf.policy.jsq(farm), path)
+    save_policy(policy := resolve_policy(farm, "jsq"), path)
     assert load_policy(path) == policy
 
 
