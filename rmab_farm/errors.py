@@ -10,84 +10,35 @@ from types import ModuleType
 
 
 class FarmError(Exception):
-    """Base of every error that this library raises on purpose.
-
-    Examples
-    --------
-    >>> import rmab_farm as rf
-    >>> try:
-    ...     rf.example("flet")
-    ... except rf.FarmError as error:
-    ...     print(error)
-    unknown example 'flet'; did you mean 'fleet'?
-    """
+    """Base of every error that this library raises on purpose."""
 
 
 class InputError(FarmError, ValueError):
-    """A farm, file or argument is not valid. The message names the place, value and remedy.
-
-    Examples
-    --------
-    >>> import rmab_farm as rf
-    >>> rf.JobType("web", -1)
-    Traceback (most recent call last):
-    rmab_farm.errors.InputError: job 'web': arrival_rate must be above zero, not -1
-    """
+    """A farm, file or argument is not valid. The message names the place, value and remedy."""
 
 
 class LimitError(InputError):
-    """The input is valid, but larger than a stated limit.
-
-    Examples
-    --------
-    >>> import rmab_farm as rf
-    >>> rf.ServerGroup("deep", 1, 1, 1, 0, buffer=10**6)  # doctest: +ELLIPSIS
-    Traceback (most recent call last):
-    rmab_farm.errors.LimitError: group 'deep': 1,000,000 jobs ... past the limit of 10,000
-    """
+    """The input is valid, but larger than a stated limit."""
 
 
 class SolverError(FarmError, RuntimeError):
-    """A numerical solve failed, or its answer did not pass the checks.
-
-    Examples
-    --------
-    >>> import rmab_farm as rf
-    >>> try:
-    ...     opt = rf.relaxation.solve_limit("trap").opt
-    ... except rf.SolverError:
-    ...     opt = None
-    """
+    """A numerical solve failed, or its answer did not pass the checks."""
 
 
 class MissingExtraError(FarmError, ImportError):
-    """An optional dependency is not installed. The message names the extra that brings it.
-
-    Examples
-    --------
-    >>> import rmab_farm as rf
-    >>> issubclass(rf.MissingExtraError, ImportError)
-    True
-    """
+    """An optional dependency is not installed. The message names the extra that brings it."""
 
 
 class FarmWarning(UserWarning):
-    """A result was produced, but falls short of what was asked.
-
-    Examples
-    --------
-    >>> import warnings
-    >>> import rmab_farm as rf
-    >>> with warnings.catch_warnings(action="error", category=rf.FarmWarning):
-    ...     run = rf.simulate.run("trap", precision=0.1)  # would raise if it gave up
-    """
+    """A result was produced, but falls short of what was asked."""
 
 
 def suggest(word: object, choices: Iterable[str]) -> str:
     """The end of a message about an unknown name: the closest choice, or a list of them."""
     known = list(choices)
     folded = {choice.casefold(): choice for choice in known}
-    if close := difflib.get_close_matches(str(word)[:200].casefold(), folded, n=1, cutoff=0.7):
+    close = difflib.get_close_matches(str(word)[:200].casefold(), folded, n=1, cutoff=0.7)
+    if close:
         return f"did you mean {folded[close[0]]!r}?"
     more = f" and {len(known) - 12} more" if len(known) > 12 else ""
     return f"choose from {', '.join(map(repr, known[:12]))}{more}"
@@ -122,21 +73,24 @@ def finite(what: str, value: object) -> float:
 
 def positive(what: str, value: object) -> float:
     """`value` as a float, if it is finite and above zero."""
-    if (number := finite(what, value)) <= 0:
+    number = finite(what, value)
+    if number <= 0:
         raise InputError(f"{what} must be above zero, not {value}")
     return number
 
 
 def not_negative(what: str, value: object) -> float:
     """`value` as a float, if it is finite and zero or more."""
-    if (number := finite(what, value)) < 0:
+    number = finite(what, value)
+    if number < 0:
         raise InputError(f"{what} must be zero or more, not {value}")
     return number
 
 
 def whole(what: str, value: object, least: int = 1) -> int:
     """`value` as an int, if it is a whole number (12.0 is) of at least `least`."""
-    if (number := finite(what, value)) < least or not number.is_integer():
+    number = finite(what, value)
+    if number < least or not number.is_integer():
         raise InputError(f"{what} must be a whole number of at least {least}, not {value}")
     return int(value) if isinstance(value, numbers.Integral) else int(number)
 

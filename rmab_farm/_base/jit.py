@@ -79,7 +79,8 @@ class _CheckedFiles:
     """A file for each signature, under a checksum: damaged machine code would abort Python."""
 
     def __init__(self, stem: Path, stamp: bytes) -> None:
-        self.stem, self.stamp = stem, stamp
+        self.stem = stem
+        self.stamp = stamp
 
     def load(self, key: tuple[object, ...]) -> object:
         content = self._path(key).read_bytes()
@@ -87,7 +88,8 @@ class _CheckedFiles:
         return pickle.loads(payload) if checksum == self._checksum(payload) else None
 
     def save(self, key: tuple[object, ...], code: object) -> None:
-        payload, draft = serialize.dumps(code), Path(f"{self.stem}.{uuid.uuid4().hex}.tmp")
+        payload = serialize.dumps(code)
+        draft = Path(f"{self.stem}.{uuid.uuid4().hex}.tmp")
         try:
             draft.write_bytes(self._checksum(payload) + payload)
             draft.replace(self._path(key))

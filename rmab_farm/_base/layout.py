@@ -12,6 +12,8 @@ from rich.cells import cell_len
 
 WIDTH = 100
 MOST_ROWS = 30
+# A unit, its length, and the seconds from which it is used.
+_UNITS_OF_TIME = ("days", 86_400, 3 * 86_400), ("h", 3600, 3600), ("min", 60, 120), ("s", 1, 1)
 
 
 class Block(str):
@@ -62,12 +64,36 @@ def share(value: float | None) -> str:
     return "-" if value is None or math.isnan(value) else f"{100 * value:.3g}%"
 
 
+def rounded(value: float, digits: int = 3) -> str:
+    """So many significant digits, without an exponent at everyday sizes."""
+    nearest = float(f"{value:.{digits}g}")
+    return f"{nearest:,.12g}"
+
+
+def amount(value: float | None) -> str:
+    """Whole units, or three digits of a small amount."""
+    if value is None or math.isnan(value):
+        return "-"
+    return f"{value:,.0f}" if abs(value) >= 100 else f"{value:.3g}"
+
+
+def duration(seconds: float | None) -> str:
+    """A time in the unit that suits it."""
+    if seconds is None or math.isnan(seconds):
+        return "-"
+    for unit, length, used_from in _UNITS_OF_TIME:
+        if seconds >= used_from:
+            return f"{amount(seconds / length)} {unit}"
+    return f"{amount(1000 * seconds)} ms"
+
+
 def count(number: int, thing: str) -> str:
-    return f"{number:,} {thing}{'s' * (number != 1)}"
+    return f"1 {thing}" if number == 1 else f"{number:,} {thing}s"
 
 
 def names(listed: Sequence[str], most: int = 8) -> str:
-    return ", ".join(listed[:most]) + f" and {len(listed) - most} more" * (len(listed) > most)
+    shown = ", ".join(listed[:most])
+    return shown if len(listed) <= most else f"{shown} and {len(listed) - most} more"
 
 
 def paragraph(*sentences: str) -> str:
@@ -82,9 +108,11 @@ def table(
 ) -> str:
     """Columns aligned on the left, under `header` if it is not empty."""
     every = list(rows)
-    cells = [list(map(show, row)) for row in [*[header] * bool(header), *every[:most]]]
+    listed = [header, *every[:most]] if header else every[:most]
+    cells = [list(map(show, row)) for row in listed]
     widths = [max(map(cell_len, column)) for column in zip(*cells, strict=True)]
-    text, markup = [], []
+    text = []
+    markup = []
     for number, row in enumerate(cells):
         padded = (c + " " * (width - cell_len(c)) for c, width in zip(row, widths, strict=True))
         text.append("  ".join(padded).rstrip())

@@ -53,7 +53,9 @@ def _open(stack: ExitStack) -> Progress | None:
 @contextmanager
 def task(description: str, total: float | None) -> Iterator[Callable[[float], None]]:
     """One bar. It yields a function, safe in any thread, that adds to the work done."""
-    if (display := _display.get()()) is None:
+    open_display = _display.get()
+    display = open_display()
+    if display is None:
         yield lambda _: None
         return
     bar = display.add_task(description, total=total)

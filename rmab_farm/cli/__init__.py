@@ -10,7 +10,6 @@ from rmab_farm.cli import savings_command as savings_command
 from rmab_farm.cli import deploy_commands as deploy_commands
 from rmab_farm.cli import theory_commands as theory_commands
 from rmab_farm.cli import run_commands as run_commands
-from rmab_farm.cli import scaling_command as scaling_command
 from rmab_farm.cli import source_commands as source_commands
 from rmab_farm.cli.app import main
 

@@ -21,6 +21,7 @@ from rmab_farm._base.reports import Report
 from rmab_farm.cli import console
 from rmab_farm.cli.flags import Json
 from rmab_farm.errors import FarmWarning
+from rmab_farm.report.json_output import to_json
 
 # The flag of an argument, where their names differ.
 RENAMED = {"rng": "seed", "format": "trace_format", "policies": "policy", "labels": "label"}
@@ -62,7 +63,7 @@ def _root(
 
     Efficiency is the jobs done per unit of energy. PAS (Priorities accounting for Available
     Servers) is the policy that sends each job to the most efficient server that it may use and
-    that has room. OPT is the best efficiency of a very large farm, if it may drop dear jobs.
+    that has room. OPT is the best efficiency of a very large farm, if it may drop costly jobs.
 
     Exit codes: 1 if a condition or limit is not met, 2 for bad input, 3 if a solver fails, and 4
     for a full disk or exhausted memory.
@@ -95,7 +96,7 @@ def command(function: Callable[..., Report]) -> None:
             doubts = list(dict.fromkeys(with_flags(str(each.message)) for each in caught))
             if doubts:  # a program that reads the JSON may never see stderr
                 report = report._replace(data={**report.data, "warnings": doubts})
-            print(report.json(with_flags) if json else with_flags(report.text), flush=True)
+            print(to_json(report.data, with_flags) if json else with_flags(report.text), flush=True)
         for doubt in doubts:
             print(f"warning: {safe(doubt)}", file=sys.stderr)
         raise typer.Exit(report.exit_code)
@@ -123,10 +124,12 @@ def _one_message(reword: Callable[[str], str] = str) -> Iterator[None]:
     try:
         yield
     except Exception as error:
-        if (explained := console.explain(error)) is None:
+        explained = console.explain(error)
+        if explained is None:
             raise
-        console.print_error(reword(explained[0]))
-        sys.exit(explained[1])
+        message, exit_code = explained
+        console.print_error(reword(message))
+        sys.exit(exit_code)
 
 
 def main() -> None:

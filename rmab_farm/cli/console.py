@@ -26,16 +26,15 @@ def explain(error: BaseException) -> tuple[str, int] | None:
 
     A full disk or exhausted memory counts wherever it lies among the error's causes.
     """
-    own, cause = isinstance(error, FarmError), error
-    while True:
+    own = isinstance(error, FarmError)
+    cause: BaseException | None = error
+    while cause is not None:
         if isinstance(cause, MemoryError) or _is_os_error(cause, errno.ENOMEM):
             return "out of memory; free some, or try a smaller problem", EXHAUSTED
         if _is_os_error(cause, *_NO_SPACE):
             problem = error if own else f"cannot write: {getattr(cause, 'strerror', 0) or cause}"
             return f"{problem}; free some disk space, and run it again", EXHAUSTED
-        if (earlier := cause.__cause__ or cause.__context__) is None:
-            break
-        cause = earlier
+        cause = cause.__cause__ or cause.__context__
     if not own:
         return None
     return str(error), SOLVER_FAILED if isinstance(error, SolverError) else BAD_INPUT

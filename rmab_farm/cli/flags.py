@@ -20,6 +20,28 @@ def option(metavar: str, help: str, *names: str) -> Any:
     return Option(*names, metavar=metavar, help=help, show_default=False)
 
 
+def pairs(flag: str, given: list[str] | None) -> dict[str, str]:
+    """The values of a repeated option `KEY=VALUE`. A value without a key is under ""."""
+    values: dict[str, str] = {}
+    for each in given or ():
+        key, _, value = (part.strip() for part in each.rpartition("="))
+        if key in values:
+            raise InputError(f"{flag} is given twice for {key or 'all jobs'}; give it once")
+        values[key] = value
+    return values
+
+
+def by_job(flag: str, given: list[str] | None, farm: Farm) -> str | dict[str, str] | None:
+    """One value for all job types, or one for each. A value without a job serves the rest."""
+    values = pairs(flag, given)
+    rest = values.pop("", None)
+    if not values:
+        return rest
+    if rest is None:
+        return values
+    return {job.name: rest for job in farm.jobs} | values
+
+
 POLICIES = f"{', '.join(NAMED)}, or a file from `plan`"
 Json = Annotated[bool, Option("--json", help="Print JSON alone.")]
 Seed = Annotated[int | None, option("N", "Seed the random numbers.")]
@@ -95,13 +117,4 @@ class RunFlags:
 
     def shapes(self, farm: Farm) -> str | dict[str, str] | None:
         """One distribution, or one by job type. One without a job serves those not named."""
-        by_job: dict[str, str] = {}
-        for given in self.sizes or ():
-            job, _, distribution = given.rpartition("=")
-            if job in by_job:
-                raise InputError(f"--sizes is given twice for {job or 'all jobs'}; give it once")
-            by_job[job] = distribution
-        rest = by_job.pop("", None)
-        if not by_job:
-            return rest
-        return ({job.name: rest for job in farm.jobs} if rest else {}) | by_job
+        return by_job("--sizes", self.sizes, farm)

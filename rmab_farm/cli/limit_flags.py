@@ -6,7 +6,7 @@ from decimal import Decimal
 from typing import Annotated
 
 from rmab_farm._base.spelling import parse_duration
-from rmab_farm.cli.flags import option
+from rmab_farm.cli.flags import by_job, option
 from rmab_farm.errors import InputError
 from rmab_farm.farm.model import Farm
 
@@ -40,17 +40,10 @@ class LimitFlags:
 def _limit(
     flag: str, given: list[str] | None, read: Callable[[str, str], float], farm: Farm
 ) -> float | dict[str, float] | None:
-    """One limit, or one for each job type. A limit without a job serves those not named."""
-    by_job: dict[str, float] = {}
-    for each in given or ():
-        job, _, text = each.rpartition("=")
-        if job in by_job:
-            raise InputError(f"{flag} is given twice for {job or 'all jobs'}; give it once")
-        by_job[job] = read(text, flag)
-    rest = by_job.pop("", None)
-    if not by_job:
-        return rest
-    return ({} if rest is None else {job.name: rest for job in farm.jobs}) | by_job
+    texts = by_job(flag, given, farm)
+    if isinstance(texts, dict):
+        return {job: read(text, flag) for job, text in texts.items()}
+    return None if texts is None else read(texts, flag)
 
 
 def _share(text: str, flag: str) -> float:

@@ -1,5 +1,6 @@
-"""The commands simulate and compare."""
+"""The commands simulate, compare and scaling."""
 
+from contextlib import nullcontext
 from pathlib import Path
 from typing import Annotated
 
@@ -12,6 +13,8 @@ from rmab_farm.cli.flags import (
     FarmFlags,
     Plot,
     RunFlags,
+    Seed,
+    Workers,
     option,
 )
 from rmab_farm.cli.load_flags import LoadFlags
@@ -130,3 +133,33 @@ def _schedule(path: Path | None, source: FarmFlags) -> Schedule | None:
     from rmab_farm.files.schedules import load_schedule  # imports polars
 
     return load_schedule(path, table=source.table) if path else None
+
+
+@command
+def scaling(
+    source: FarmFlags,
+    scales: Annotated[str | None, option("1,10,20", "The scales to simulate.")] = None,
+    target: Annotated[float, option("SHARE", "The deviation to reach; 0.01 by default.")] = 0.01,
+    policy: Annotated[str, option("NAME", f"{POLICIES}.")] = "pas",
+    seed: Seed = None,
+    workers: Workers = None,
+    scheduler: Annotated[str | None, option("ADDRESS", "Run on this Dask cluster.")] = None,
+    plot: Plot = None,
+) -> Report:
+    """Measure the deviation from OPT against scale, and fit its law."""
+    source.guard_plot(plot, policy)
+    farm = source.load()
+    try:
+        chosen = None if scales is None else [float(each) for each in scales.split(",")]
+    except ValueError:
+        raise InputError(f"--scales must be numbers such as 1,10,20, not {scales!r}") from None
+    from rmab_farm import studies
+    from rmab_farm.report import plot_files
+
+    with studies.cluster(scheduler) if scheduler else nullcontext() as executor:
+        result = studies.scaling(
+            farm, chosen, target=target, policy=policy, rng=seed, workers=workers, executor=executor
+        )
+    if plot:
+        plot_files.save_scaling(result, plot)
+    return result._report()
