@@ -1,6 +1,6 @@
-"""What release 0.1.0 offered, in `interface-0.1.0.json`, is offered still.
+"""What each release offered, in its `interface-*.json`, is offered still.
 
-That file is the output of this module, run as a script on the release. Never regenerate it: a
+Such a file is the output of this module, run as a script on the release. Never regenerate it: a
 later release gets a file of its own.
 """
 
@@ -14,21 +14,14 @@ from pathlib import Path
 
 import pytest
 import typer
+from release.stored_objects import public_names, write_files
 from support import command
 
 from rmab_farm.cli.app import app
 
-STORED = Path(__file__).with_name("interface-0.1.0.json")
-PACKAGES = "", ".relaxation", ".simulate", ".exact", ".studies", ".report.plots", ".files.traces"
-OTHER_NAMES = {
-    "rmab_farm.files.specpower": ["read_specpower", "SpecResults"],
-    "rmab_farm.files.farms": ["groups_toml"],
-}
-FILES = {
-    "trace.csv": "time,job,size\n" + "".join(f"{i * i / 9},j{1 + i % 2},1\n" for i in range(30)),
-    "spec.csv": "Hardware Vendor,System,Nodes,Result,ssj_ops @ 100% of target load,"
-    "Average watts @ 100% of target load,Average watts @ active idle\n"
-    "Acme,One,1,900,500000,300,60\nAcme,Broken,1,900,500000,30,60\n",
+RELEASES = {
+    path.stem.removeprefix("interface-"): json.loads(path.read_text())
+    for path in sorted(Path(__file__).parent.glob("interface-*.json"))
 }
 COMMANDS = [
     "analyze fleet --seed 1 --precision 0.01",
@@ -47,6 +40,15 @@ COMMANDS = [
     "specpower spec.csv --system One --servers 2 --ops-per-job 1000",
     "examples",
     "examples trap",
+    "examples fleet-sizes",
+    "check trap --profile profile.csv",
+    "indices fleet-sizes",
+    "simulate trap --seed 1 --arrivals 20000 --profile profile.csv --schedule schedule.csv",
+    "compare trap --seed 1 --arrivals 20000 --profile profile.csv",
+    "plan trap --seed 1 --max-blocking 0.01",
+    "savings trap --seed 1 --profile profile.csv --max-blocking 0.01 --price 0.2 --carbon 300",
+    "savings trap --scale 4 --seed 1 --trace trace.csv --window 40",
+    "export trap --addresses addresses.csv",
 ]
 
 
@@ -99,9 +101,9 @@ def key_paths(value, path=""):
 
 
 def json_keys(line):
-    for name, text in FILES.items():
-        Path(name).write_text(text)
-    paths = key_paths(json.loads(command(*line.split(), "--json").stdout))
+    write_files()
+    code = 1 if "--max-blocking" in line else 0  # `trap` is too small to meet those limits
+    paths = key_paths(json.loads(command(*line.split(), "--json", code=code).stdout))
     return sorted(path for path in paths if path and not path.endswith("[]"))
 
 
@@ -111,17 +113,17 @@ def assert_calls_still_work(released, now):
     defaults = {name: default for name, _, default in now}
     for name, _, default in released:
         assert name in defaults
-        assert default in (None, defaults.pop(name)), name
+        present = defaults.pop(name)
+        assert default in (None, present) or (default == "<factory>" and present), name
     assert None not in defaults.values(), "a new parameter needs a default"
 
 
-RELEASED = json.loads(STORED.read_text()) if __name__ != "__main__" else {"names": {}}
-
-
-@pytest.mark.parametrize("name", RELEASED["names"])
-def test_a_name_keeps_its_parameters_and_fields(name):
+@pytest.mark.parametrize(
+    ("release", "name"), [(each, name) for each in RELEASES for name in RELEASES[each]["names"]]
+)
+def test_a_name_keeps_its_parameters_and_fields(release, name):
     module, _, attribute = name.rpartition(".")
-    released = RELEASED["names"][name]
+    released = RELEASES[release]["names"][name]
     now = describe(getattr(importlib.import_module(module), attribute))
     assert set(released.get("attributes", ())) <= set(now.get("attributes", ()))
     assert_calls_still_work(released.get("parameters", ()), now.get("parameters", ()))
@@ -129,29 +131,30 @@ def test_a_name_keeps_its_parameters_and_fields(name):
         assert_calls_still_work(listed, now["methods"][method])
 
 
-def test_every_command_keeps_its_flags():
+@pytest.mark.parametrize("release", RELEASES)
+def test_every_command_keeps_its_flags(release):
     now = flags()
-    for name, released in RELEASED["flags"].items():
+    for name, released in RELEASES[release]["flags"].items():
         assert set(released) <= set(now[name])
 
 
 @pytest.mark.parametrize("line", COMMANDS)
 def test_the_json_keeps_its_keys(line, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
-    assert not set(RELEASED["keys"][line]) - set(json_keys(line))
+    released = {key for release in RELEASES.values() for key in release["keys"].get(line, ())}
+    assert not released - set(json_keys(line))
 
 
 if __name__ == "__main__":
-    modules = [importlib.import_module(f"rmab_farm{name}") for name in PACKAGES]
-    listed = {module.__name__: module.__all__ for module in modules} | OTHER_NAMES
     os.chdir(tempfile.mkdtemp())
     sections = {
-        "names": {
-            f"{module}.{name}": describe(getattr(importlib.import_module(module), name))
-            for module, names in listed.items()
-            for name in names
-        },
+        "names": {name: describe(thing) for name, thing in public_names().items()},
         "flags": flags(),
         "keys": {line: json_keys(line) for line in COMMANDS},
     }
-    print(json.dumps(sections, indent=1))
+    # One entry to a line.
+    blocks = []
+    for title, section in sections.items():
+        entries = [f" {json.dumps(key)}: {json.dumps(value)}" for key, value in section.items()]
+        blocks.append(f'"{title}": {{\n' + ",\n".join(entries) + "\n}")
+    print("{\n" + ",\n".join(blocks) + "\n}")
