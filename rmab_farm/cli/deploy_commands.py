@@ -18,7 +18,7 @@ def export(
     ],
     to: Annotated[str, option("haproxy", "The load balancer.")] = "haproxy",
     policy: Annotated[
-        str, option("NAME|FILE", "priced (the default), pas, pas-sqtb, or a file from `plan`.")
+        str, option("NAME|FILE", "priced (the default), no-wait, another name, or a plan's file.")
     ] = "priced",
     listen: Annotated[
         list[str] | None,
@@ -30,6 +30,12 @@ def export(
     mode: Annotated[
         str, option("tcp|http", "Whether a job is a connection (the default) or a request.")
     ] = "tcp",
+    instances: Annotated[
+        int, option("N", "Balancers that will run the file side by side; 1 by default.")
+    ] = 1,
+    stats_socket: Annotated[
+        str | None, option("PATH", "Open a Unix socket for the runtime API, as autoscale needs.")
+    ] = None,
     out: Annotated[Path | None, option("FILE", "Write it here, and not to the screen.")] = None,
 ) -> Report:
     """Write a policy as the configuration of a load balancer."""
@@ -37,7 +43,6 @@ def export(
     source.guard(out, addresses, policy)
     farm = source.load()
     from rmab_farm import deploy
-    from rmab_farm.deploy import export_report
 
     by_job: dict[str, str] = {}
     for given in listen or ():
@@ -54,8 +59,10 @@ def export(
         listen=by_job,
         mode=cast(Literal["tcp", "http"], mode),
         table=source.table,
+        instances=instances,
+        stats_socket=stats_socket,
     )
     if not out:
         return Report(result.text.rstrip(), fields(result))
     write_atomically(out, result.text)
-    return Report(export_report.summary(result), fields(result))
+    return Report(result._summary(), fields(result))

@@ -63,7 +63,8 @@ def parse_address(text: object) -> Address:
             f"{reprlib.repr(text)} is not an address; write HOST:PORT, "
             "as in 10.0.0.7:80, [fd00::7]:80 or web7.example.org:80"
         )
-    if not 1 <= (port := int(found["port"])) <= 65535:
+    port = int(found["port"])
+    if not 1 <= port <= 65535:
         raise InputError(f"{found[0]!r} has port {port}; ports run from 1 to 65535")
     if found["name"]:
         return Address(found["name"].lower(), port)
@@ -76,13 +77,15 @@ def parse_address(text: object) -> Address:
 def read_addresses(farm: Farm, source: AddressesLike, options: TableOptions) -> list[list[Address]]:
     """For each group, the addresses of its servers in the order of their labels."""
     if isinstance(source, Mapping):
-        place, rows = "`addresses`", _listed(source)
+        place = "`addresses`"
+        rows = _listed(source)
     else:
         table = read_table(source, _COLUMNS, options, limits.TRACKED_SERVERS, "addresses")
         for key in _COLUMNS:
             table.refuse_any(key, table.texts(key).is_null(), f"needs the server's {key}")
-        places = (f"row {row}" for row in table.cells["row"])
-        place, rows = table.place, zip(places, *map(table.texts, _COLUMNS), strict=True)
+        place = table.place
+        row_names = (f"row {row}" for row in table.cells["row"])
+        rows = zip(row_names, table.texts("group"), table.texts("address"), strict=True)
     with at(place):
         return _by_group(farm, rows)
 
@@ -99,20 +102,25 @@ def _listed(source: Mapping[str, Sequence[str]]) -> Iterator[tuple[str, str, str
 
 def _by_group(farm: Farm, rows: Iterable[tuple[str, str, str]]) -> list[list[Address]]:
     by_group: dict[str, list[Address]] = {group.name: [] for group in farm.groups}
-    find, seen = name_finder(by_group), dict[Address, str]()
+    find = name_finder(by_group)
+    seen: dict[Address, str] = {}
     for place, name, text in rows:
         with at(place):
-            if (group := find(name)) is None:
+            group = find(name)
+            if group is None:
                 raise InputError(
                     f"the farm has no group {reprlib.repr(name)}; {suggest(name, by_group)}"
                 )
-            if (address := parse_address(text)).is_wildcard:
+            address = parse_address(text)
+            if address.is_wildcard:
                 raise InputError(f"{address} names no one machine; give the server's own address")
-            if (first := seen.setdefault(address.socket, place)) != place:
+            first = seen.setdefault(address.socket, place)
+            if first != place:
                 raise InputError(f"{address} is a duplicate of {first}; each server needs its own")
         by_group[group].append(address)
     for each in farm.groups:
-        if (count := len(by_group[each.name])) != each.servers:
+        count = len(by_group[each.name])
+        if count != each.servers:
             raise InputError(
                 f"group {each.name!r} needs one address for each of its servers, "
                 f"which is {each.servers:,}, and has {count:,}"

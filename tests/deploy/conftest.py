@@ -17,15 +17,17 @@ import pytest
 import rmab_farm as rf
 
 PATIENCE = 60  # seconds; only a failure waits this long
+REPLY = b"HTTP/1.1 200 OK\r\nContent-Length: 0\r\nConnection: close\r\n\r\n"
 
 
 class Job(NamedTuple):
-    """`server` is None if HAProxy itself answered, with `reply`."""
+    """`server` is None if HAProxy itself answered, with `reply`. Otherwise it got `request`."""
 
     server: int | None
     client: socket.socket
     served: socket.socket | None = None
     reply: bytes = b""
+    request: bytes = b""
 
 
 def until(condition):
@@ -45,8 +47,11 @@ def received(connection):
 class Balancer:
     """Every port stays bound by this process throughout, so no other program can come to own it."""
 
-    def __init__(self, stack, program, farm, policy, mode, shared=False):
-        self.stack, self.mode, self.accepted = stack, mode, {}
+    def __init__(self, stack, program, farm, policy, mode, shared=False, instances=1, edit=str):
+        self.stack = stack
+        self.mode = mode
+        self.accepted = {}  # the server of each connection on which no request has come yet
+        self.broken = set()  # the servers that accept a connection and then close it
         self.ports = [self.bound().getsockname() for _ in range(farm.servers.sum())]
         self.listening = {}
         for server in range(len(self.ports)):
@@ -54,19 +59,23 @@ class Balancer:
         doors = [self.bound().getsockname() for _ in farm.jobs]
         self.doors = {job.name: doors[0 if shared else j] for j, job in enumerate(farm.jobs)}
         spelt = (f"{host}:{port}" for host, port in self.ports)
+        self.addresses = {g.name: [next(spelt) for _ in range(g.servers)] for g in farm.groups}
+        folder = Path(stack.enter_context(tempfile.TemporaryDirectory()))  # short, for the socket
+        self.control = folder / "control #1"
+        self.log = folder / "jobs.log"
         self.configuration = rf.deploy.haproxy(
             farm,
             policy,
-            addresses={g.name: [next(spelt) for _ in range(g.servers)] for g in farm.groups},
+            addresses=self.addresses,
             listen={job: port for job, (_, port) in self.doors.items()},
             mode=mode,
+            instances=instances,
+            stats_socket=self.control,
         )
-        folder = Path(stack.enter_context(tempfile.TemporaryDirectory()))  # short, for the socket
-        self.control = folder / "control"
-        (folder / "farm.cfg").write_text(self.configuration.text, "utf-8")
-        (folder / "test.cfg").write_text(f"global\n stats socket {self.control} level admin\n")
-        arguments = [program, "-db", "-dW", "-n", "500", "-f", "farm.cfg", "-f", "test.cfg"]
-        self.process = stack.enter_context(subprocess.Popen(arguments, cwd=folder))
+        (folder / "farm.cfg").write_text(edit(self.configuration.text), "utf-8")
+        arguments = [program, "-db", "-dW", "-n", "500", "-f", folder / "farm.cfg"]
+        log = stack.enter_context(self.log.open("wb"))
+        self.process = stack.enter_context(subprocess.Popen(arguments, stdout=log))
         stack.callback(self.process.kill)
         until(self.answers)
 
@@ -100,18 +109,23 @@ class Balancer:
 
     def column(self, name, kind=4):
         """One of HAProxy's own statistics, for each server (kind 4) or backend (kind 2)."""
-        return [
-            row[name] for row in csv.DictReader(self.ask(f"show stat -1 {kind} -1").split("\n"))
-        ]
+        rows = csv.DictReader(self.ask(f"show stat -1 {kind} -1").split("\n"))
+        return [row[name] for row in rows if row["# pxname"].startswith("g")]
 
     def wait_for(self, server, status):
-        until(lambda: self.column("status")[server].startswith(status))
+        until(lambda: self.step([], 0.01) or self.column("status")[server].startswith(status))
+
+    def wait_until_logged(self, jobs):
+        until(lambda: self.log.read_bytes().count(b"\n") >= jobs)
 
     def wait_until_holding(self, jobs):
         until(lambda: sum(map(int, self.column("scur"))) == jobs)
 
+    def connect(self, job):
+        return self.stack.enter_context(socket.create_connection(self.doors[job], PATIENCE))
+
     def knock(self, job, client=None, header=None):
-        client = client or self.stack.enter_context(socket.create_connection(self.doors[job]))
+        client = client or self.connect(job)
         client.sendall(f"GET / HTTP/1.1\r\nHost: a\r\nX-Job-Type: {header or job}\r\n\r\n".encode())
         return client
 
@@ -122,25 +136,34 @@ class Balancer:
         """The next request to reach a server (with the first client), or client to be refused."""
         deadline = time.monotonic() + PATIENCE
         while time.monotonic() < deadline:
-            listeners = {each: server for server, each in self.listening.items()}
-            for ready in select.select([*listeners, *self.accepted, *clients], [], [], 1)[0]:
-                if ready in clients:
-                    return Job(None, ready, reply=received(ready))
-                if ready in listeners:
-                    with suppress(BlockingIOError, ConnectionError):
-                        self.accepted[self.stack.enter_context(ready.accept()[0])] = listeners[
-                            ready
-                        ]
-                    continue
-                server = self.accepted.pop(ready)
-                if received(ready):
-                    return Job(server, clients[0], ready)
-                ready.close()  # a health check
+            job = self.step(clients, 1)
+            if job:
+                return job
         raise AssertionError("the job was neither served nor refused")
+
+    def step(self, clients, patience):
+        """Accept connections and answer health checks. Gives a job's outcome, if one has come."""
+        listeners = {each: server for server, each in self.listening.items()}
+        for ready in select.select([*listeners, *self.accepted, *clients], [], [], patience)[0]:
+            if ready in clients:
+                return Job(None, ready, reply=received(ready))
+            if ready in listeners:
+                with suppress(BlockingIOError, ConnectionError):
+                    self.accepted[self.stack.enter_context(ready.accept()[0])] = listeners[ready]
+                continue
+            server = self.accepted.pop(ready)
+            request = received(ready)
+            if request and server not in self.broken:
+                if not request.startswith(b"OPTIONS"):
+                    return Job(server, clients[0], ready, request=request)
+                with suppress(ConnectionError):
+                    ready.sendall(b"HTTP/1.0 404 Not Found\r\n\r\n")  # as many a sound server does
+            ready.close()
+        return None
 
     def finish(self, job):
         """End a job at its server. The client stays connected."""
-        job.served.sendall(b"HTTP/1.1 200 OK\r\nContent-Length: 0\r\n\r\n")
+        job.served.sendall(REPLY)
         job.served.close()
         job.client.settimeout(PATIENCE)
         assert received(job.client).startswith(b"HTTP/1.1 200")

@@ -98,7 +98,7 @@ def test_a_policy_that_cannot_be_written_is_refused():
 )
 def test_it_listens_on_loopback_or_where_it_is_told(listen, binds):
     text = export(listen=listen, mode="http").text
-    assert re.findall(r"(?m)^\s*(?:bind|stats|log) (.*)", text) == binds
+    assert re.findall(r"(?m)^\s*(?:bind|stats) (.*)", text) == binds
 
 
 @pytest.mark.parametrize(

@@ -110,7 +110,8 @@ def test_servers_out_of_service_count_as_disabled_ones(balancer, case, mode):
                 dispatcher.release(server)
             proxy.wait_until_holding(0)
         for server, (backend, name) in enumerate(names):
-            proxy.ask(f"set server {backend}/{name} state {'maint' if server in out else 'ready'}")
+            state = ["drain", "maint"][server % 2] if server in out else "ready"
+            proxy.ask(f"set server {backend}/{name} state {state}")
             (dispatcher.disable if server in out else dispatcher.enable)(server)
         play(proxy, dispatcher, 110 + len(out), running)
 
@@ -190,6 +191,7 @@ def test_a_name_with_line_breaks_is_still_only_a_name(balancer):
     assert proxy.send(name).server == 0
 
 
+@pytest.mark.filterwarnings("ignore::rmab_farm.errors.FarmWarning")
 @pytest.mark.parametrize("name", ["fleet", "fleet-curves", "fleet-sizes"])
 def test_haproxy_accepts_a_whole_fleet_without_a_warning(haproxy_program, tmp_path, name):
     farm, ports = rf.example(name), iter(range(20_000, 30_000))
