@@ -1,14 +1,17 @@
 """The named policies as tables, and the checks on a policy of one's own."""
 
+import copy
+import json
 import pickle
-from dataclasses import replace
+from dataclasses import asdict, replace
 
 import numpy as np
 import pytest
 from support import small_farm
 
 import rmab_farm as rf
-from rmab_farm.policy.ranks import pas, whittle
+from rmab_farm.policy.named import pas, whittle
+from rmab_farm.policy.ranks import fitted
 from rmab_farm.resolve import NAMED
 
 # Energy above idle per job: 2 on old, 1 on new.
@@ -31,6 +34,12 @@ LEVEL = {"web": {"new": 0}, "batch": {"old": 0, "new": 0}}
 )
 def test_named_policies(name, ranks, ties):
     assert NAMED[name](FARM) == rf.Policy(ranks, ties, name=name)
+
+
+def test_weighted_least_connections_takes_the_least_load_for_the_speed():
+    groups = [replace(OLD, service_rate=0.1), replace(NEW, service_rate=[0.1, 0.2, 0.3], buffer=3)]
+    policy = NAMED["weighted-least-connections"](rf.Farm(groups, [BATCH]))
+    assert policy.ranks == {"batch": {"old": (3, 6, 9), "new": (1, 2, 3)}}
 
 
 def test_costs_that_differ_by_rounding_alone_tie():
@@ -58,6 +67,30 @@ def test_a_policy_keeps_its_own_plain_copy_of_the_tables():
     ranks["batch"].clear()
     assert policy.ranks == {"batch": {"old": (0, 1, 2), "new": 2}}
     assert repr(policy.holds) == "{'batch': {'old': Hold(slots=2, rank=5.0)}}"
+
+
+def test_several_holds_read_as_a_list_and_as_the_first_of_them():
+    holds = rf.Policy(RANKS, holds={"batch": {"new": [(1, 5), (3, 2)]}}).holds["batch"]["new"]
+    assert (holds.slots, holds.rank) == (3, 2)
+    assert holds == (rf.Hold(3, 2), rf.Hold(1, 5))
+    assert not isinstance(holds, rf.Hold)
+
+
+def test_a_policy_cannot_be_changed_but_a_copy_of_its_tables_can():
+    policy = rf.Policy(RANKS, holds={"batch": {"new": [(1, 5), (3, 2)]}}, farm=FARM)
+    for frozen in (policy, copy.deepcopy(policy), pickle.loads(pickle.dumps(policy))):
+        assert hash(frozen) == hash(policy)
+        with pytest.raises(TypeError, match="cannot be changed"):
+            frozen.ranks["batch"]["old"] = -1
+    tables = {"ranks": copy.deepcopy(policy.ranks), "holds": copy.deepcopy(policy.holds)}
+    for each in (tables, asdict(policy)):
+        each["ranks"]["batch"]["old"] = -1
+        each["holds"]["batch"]["old"] = each["holds"]["batch"].pop("new")
+        edited = rf.Policy(each["ranks"], holds=each["holds"])
+        assert (
+            rf.Dispatcher(FARM, edited).group(rf.Dispatcher(FARM, edited).assign("batch")) == "old"
+        )
+    assert json.loads(json.dumps(policy.ranks)) == RANKS
 
 
 def test_pickling():
@@ -97,8 +130,7 @@ def test_refusals_say_what_is_wrong(change, words):
     ("groups", "jobs", "words"),
     [
         ([OLD, replace(NEW, busy_power=9)], FARM.jobs, "group 'new' has busy_power 9.0, not 8.0"),
-        ([replace(OLD, servers=3), NEW], FARM.jobs, "group 'old' has servers 3, not 2"),
-        ([OLD, replace(NEW, servers=5)], FARM.jobs, "group 'new' has servers 5, not 4"),
+        ([replace(OLD, buffer=4), NEW], FARM.jobs, "group 'old' has buffer 4, not 3"),
         ([NEW], [WEB, BATCH], "group 'old' is in only one of them"),
         (FARM.groups, [WEB], "job 'batch' is in only one of them"),
         (FARM.groups, [replace(WEB, groups=None), BATCH], "job 'web' has groups"),
@@ -116,6 +148,16 @@ def test_a_policy_made_for_another_farm_is_refused_by_name(groups, jobs, words):
 def test_another_scale_or_load_only_warns(farm):
     with pytest.warns(rf.FarmWarning, match="another scale or other arrival rates"):
         rf.Policy(RANKS, farm=FARM).check(farm)
+
+
+@pytest.mark.parametrize("servers", [1, 3, 9])
+def test_holds_follow_a_group_that_gains_or_loses_servers(servers):
+    made = replace(NAMED["no-wait"](FARM), farm=FARM)
+    farm = rf.Farm([OLD, replace(NEW, servers=servers)], FARM.jobs)
+    with pytest.warns(rf.FarmWarning, match=f"group 'new' has servers {servers}, not 4"):
+        dispatcher = rf.Dispatcher(farm, fitted(made, farm))
+    # As on the farm that it was made for, no job waits while a server is idle.
+    assert sorted(dispatcher.assign("batch") for _ in range(2 + servers)) == [*range(2 + servers)]
 
 
 def test_the_same_farm_under_another_name_passes_in_silence(recwarn):

@@ -1,4 +1,4 @@
-"""The `priced` policy: what it holds back and for whom, and how near the optimum it comes."""
+"""`priced` and `no-wait`: what they hold back and for whom, and how near the optimum they come."""
 
 from dataclasses import replace
 
@@ -9,6 +9,8 @@ from support import ROOT, assert_near, small_farm
 import rmab_farm as rf
 from rmab_farm import exact, relaxation, simulate
 from rmab_farm._base import limits
+from rmab_farm.farm.curves import cores
+from rmab_farm.policy.no_wait import no_wait
 from rmab_farm.policy.priced import priced
 
 
@@ -183,3 +185,50 @@ def test_it_keeps_up_with_pas_on_small_groups_at_a_light_load():
         for name in ("pas", "priced")
     )
     assert found.low > 0.99 * plain.high
+
+
+@pytest.mark.parametrize("policy", [priced, no_wait])
+def test_no_two_groups_share_a_rank_so_totals_are_enough(policy):
+    found = policy(rf.example("fleet"))
+    for job, row in found.ranks.items():
+        ranks = [*row.values(), *(hold.rank for g in row for hold in found.holds_on(job, g))]
+        assert len(set(ranks)) == len(ranks) > len(row)
+
+
+@pytest.mark.parametrize("seed", range(12))
+def test_under_no_wait_a_job_waits_only_when_its_cores_are_all_taken(seed):
+    rng = np.random.default_rng(seed)
+    shape = small_farm(seed, groups=4, jobs=3, servers=9, buffer=9)
+    groups = []
+    for group in shape.groups:
+        busy = np.minimum(np.arange(1, group.buffer + 1), rng.integers(1, 4))
+        groups.append(replace(group, service_rate=busy, busy_power=group.busy_power * busy))
+    farm = rf.Farm(groups, shape.jobs)
+    by_label = [group for group in groups for _ in range(group.servers)]
+    dispatcher = rf.Dispatcher(farm, "no-wait")
+    on = rng.random(len(by_label)) < 0.7
+    for label in np.flatnonzero(~on):
+        dispatcher.disable(label)
+    for j in rng.integers(len(farm.jobs), size=200):
+        job = farm.jobs[j]
+        usable = [label for label in np.flatnonzero(on) if by_label[label].name in job.groups]
+        idle = [label for label in usable if dispatcher.held(label) < cores(by_label[label])]
+        chosen = dispatcher.assign(job.name)
+        assert not idle or chosen in idle
+
+
+def test_no_wait_takes_the_cheap_cores_first_and_then_fills_the_waiting_rooms_evenly():
+    farm = farm_of([2, 1], ["ab"], servers=40, buffer=9)
+    dispatcher = rf.Dispatcher(farm, "no-wait")
+    groups = [dispatcher.group(dispatcher.assign("ab")) for _ in range(2 * 40 * 9)]
+    assert groups[:80] == ["b"] * 40 + ["a"] * 40
+    in_cheap = np.cumsum([group == "b" for group in groups])[80:] - 40
+    in_costly = np.cumsum([group == "a" for group in groups])[80:] - 40
+    assert (in_costly <= in_cheap).all()
+    assert (in_cheap <= 2 * in_costly + 5).all()
+
+
+def test_no_wait_keeps_a_contested_group_for_the_type_that_needs_it():
+    farm = rf.example("trap").scaled(100)
+    found = simulate.run(farm, "no-wait", arrivals=1_000_000, rng=1, workers=1).efficiency
+    assert found.low > (1 - 0.035) * relaxation.solve_limit(farm).opt_max_throughput

@@ -17,8 +17,8 @@ from varied_farms import varied_farm
 
 import rmab_farm as rf
 from rmab_farm import relaxation, simulate, studies
+from rmab_farm.policy.named import pas
 from rmab_farm.policy.priced import priced
-from rmab_farm.policy.ranks import pas
 from rmab_farm.simulate.steady_state import screen
 
 ROOT = Path(__file__).parents[1]

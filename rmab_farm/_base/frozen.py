@@ -1,5 +1,6 @@
 """Arrays and mappings that cannot change, so that an object validated once stays valid."""
 
+from collections.abc import Mapping
 from typing import Any, NoReturn, TypeVar
 
 import numpy as np
@@ -28,3 +29,19 @@ class FrozenDict(dict[str, Value]):
 
     def __reduce__(self) -> tuple[Any, ...]:
         return FrozenDict, (dict(self),)
+
+
+class FrozenTable(FrozenDict[Value]):
+    """A FrozenDict whose copies are plain dicts, to edit. Make one with `FrozenTable.of`."""
+
+    def __new__(cls, items: Any = ()) -> Any:
+        return dict(items)  # `dataclasses.asdict` copies a dict by calling its class
+
+    @classmethod
+    def of(cls, items: Mapping[str, Value]) -> "FrozenTable[Value]":
+        table = dict.__new__(cls)
+        dict.update(table, items)
+        return table
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return dict, (dict(self),)

@@ -1,6 +1,6 @@
-"""The `priced` policy: a group's price climbs as it fills, and a job takes the cheapest.
+"""The `priced` policy: a group's cost climbs as it fills, and a job takes the cheapest.
 
-With room to spare, a group's price is its cost c. It passes P > c when its free slots fall to
+With room to spare, a group has its own cost c. That passes P > c when its free slots fall to
 
     (NEED·u + W/8)·ln((need − c)/(P − c)) + (TOP·u + W/8)·ln((top − c)/(P − c)),
 
@@ -22,11 +22,13 @@ from rmab_farm._base import limits
 from rmab_farm.errors import positive
 from rmab_farm.farm import curves
 from rmab_farm.farm.model import Farm, Floats, ServerGroup
-from rmab_farm.policy.ranks import Hold, Policy, by_edge, compact
+from rmab_farm.policy.ranks import Hold, Policy, Rank, by_edge, compact
 
-NEED, TOP = 2.5, 0.4
-LAST_RESORT = 1.25  # in place of TOP, where some job type has nowhere dearer to go
-STEP = 1.25  # from one price at which holds are set to the next
+NEED = 2.5
+TOP = 0.4
+LAST_RESORT = 1.25  # in place of TOP, where some job type has no costlier group to go to
+LARGEST_LOG = 4
+STEP = 1.25  # from one energy at which holds are set to the next
 STEPS = 100_000  # the edges of a very large farm share these, and so get coarser steps
 ABOVE = 1 + 1e-9  # by more than rounding
 
@@ -39,7 +41,7 @@ class Segment(NamedTuple):
 
     cost: float
     slots: int
-    dearer_slots: int
+    later_slots: int  # those of the costlier segments
     terms: Terms
 
 
@@ -47,19 +49,19 @@ def priced(farm: Farm, *, width: float = 1.0) -> Policy:
     """The least p_k(n)·w_jk, where group k holds n jobs in all; then the shortest queue.
 
     A job with a cheap alternative leaves a nearly full group first, so the last slots stay for
-    jobs whose alternative is dear or missing. No arrival rate is read.
+    jobs whose alternative is costly or missing. No arrival rate is read.
 
     Parameters
     ----------
     farm : Farm
     width : float
-        A factor on the slots over which a price climbs. More protects the needy job types
-        better, and less fills the cheap groups further.
+        A factor on the slots over which a cost climbs. More protects the job types with poor
+        alternatives better, and less fills the cheap groups further.
 
     Returns
     -------
     Policy
-        Its ranks number each job type's prices from the least, and its holds are the climb.
+        Its ranks number each job type's energies from the least, and its holds are the climb.
 
     Examples
     --------
@@ -71,59 +73,85 @@ def priced(farm: Farm, *, width: float = 1.0) -> Policy:
     width = positive("width", width)
     levels = np.array([1 if group.two_mode else group.buffer for group in farm.groups])
     limits.RANKS.check(levels[farm.edges.group].sum(), "priced")
-    reaches: list[Reach] = [[] for _ in farm.jobs]
-    for j, k, work in zip(*(each.tolist() for each in (*farm.edges, farm.work)), strict=True):
-        reaches[j].append((k, work))
+    reaches = _reaches(farm)
+
+    # Each group's cost by occupancy. Where the hull skips occupancies, they waste energy, so a
+    # small `packing` comes off their ranks: one server is filled past them before another starts.
     hulls = [curves.hull(group) for group in farm.groups]
     tops = _tops(farm, hulls)
-    costs = [np.minimum(h.slope[:n], top) for h, n, top in zip(hulls, levels, tops, strict=True)]
-    # Where the hull skips occupancies, they waste energy: fill one server before starting another.
-    packing = [h.pooled[:n] * np.linspace(0.1, 0.4, n) for h, n in zip(hulls, levels, strict=True)]
+    costs = []
+    packing = []
+    for hull, count, top in zip(hulls, levels, tops, strict=True):
+        costs.append(np.minimum(hull.slope[:count], top))
+        packing.append(hull.pooled[:count] * np.linspace(0.1, 0.4, count))
+
+    # Only the groups that unlike job types compete for climb.
     segments = {
         k: _segments(farm.groups[k], costs[k], terms, width)
         for k, terms in _contested(reaches, costs, tops).items()
     }
 
-    ranks, holds, steps = [], [], min(24, max(2, STEPS // len(farm.work)))
+    ranks: list[Rank] = []
+    holds: list[list[Hold]] = []
+    steps = min(24, max(2, STEPS // len(farm.work)))
     for reach in reaches:
+        # Number the type's energies on its groups, together with those at which holds are set.
         energies = [costs[k] * work for k, work in reach]
-        prices = _ladder(np.concatenate(energies), max(tops[k] * w for k, w in reach), steps)
-        order = curves.dense_ranks(np.concatenate([*energies, prices]))
-        *places, rungs = np.split(order, np.cumsum([len(each) for each in energies]))
-        ladder = list(zip(prices.tolist(), (rungs + 0.5).tolist(), strict=True))
+        top = max(tops[k] * work for k, work in reach)
+        thresholds = _thresholds(np.concatenate(energies), top, steps)
+        order = curves.dense_ranks(np.concatenate([*energies, thresholds]))
+        *places, threshold_places = np.split(order, np.cumsum([len(each) for each in energies]))
         base = [(at - packing[k]).tolist() for at, (k, _) in zip(places, reach, strict=True)]
-        climbs = [_climb(segments.get(k, []), work, ladder) for k, work in reach]
+
+        # A group that has passed a threshold ranks just after it.
+        passed = list(zip(thresholds.tolist(), (threshold_places + 0.5).tolist(), strict=True))
+        climbs = [_climb(segments.get(k, []), work, passed) for k, work in reach]
         ranks += [compact(each) for each in base]
-        holds += _decisive(base, climbs)
+        holds += _decisive(base, _without_ties(base, climbs))
     return by_edge(farm, ranks, "queue", "priced", holds)
 
 
+def _reaches(farm: Farm) -> list[Reach]:
+    reaches: list[Reach] = [[] for _ in farm.jobs]
+    jobs, groups = farm.edges
+    for j, k, work in zip(jobs.tolist(), groups.tolist(), farm.work.tolist(), strict=True):
+        reaches[j].append((k, work))
+    return reaches
+
+
 def _tops(farm: Farm, hulls: list[curves.Hull]) -> Floats:
-    """Twice the dearest alternative of any job type that competes for a group, even at a remove."""
+    """By group: twice the costliest alternative of any job type in its part of the farm."""
     from scipy.sparse import coo_array, csgraph
 
-    (job, group), nodes = farm.edges, len(farm.groups) + len(farm.jobs)
+    # The connected part that each group lies in.
+    job, group = farm.edges
+    nodes = len(farm.groups) + len(farm.jobs)
     graph = coo_array((farm.work, (group, len(farm.groups) + job)), shape=(nodes, nodes))
     part = csgraph.connected_components(graph, directed=False)[1][: len(farm.groups)]
+
+    # The most energy that a job of each type can take, and from that the top of each part.
     costs = np.array([hull.slope[np.isfinite(hull.slope)][-1] for hull in hulls])
-    dearest, top = np.zeros(len(farm.jobs)), np.zeros(nodes)
-    np.maximum.at(dearest, job, costs[group] * farm.work)
-    np.maximum.at(top, part[group], 2 * dearest[job] / farm.work)
+    most_energy = np.zeros(len(farm.jobs))
+    np.maximum.at(most_energy, job, costs[group] * farm.work)
+    top = np.zeros(nodes)
+    np.maximum.at(top, part[group], 2 * most_energy[job] / farm.work)
     return np.where(top[part] > 0, top[part], 1.0)
 
 
 def _contested(reaches: list[Reach], costs: list[Floats], tops: Floats) -> dict[int, Terms]:
     """Need and top, with their factors on u, for each group that unlike job types may use."""
     kinds: dict[object, int] = {}
-    users, needs = defaultdict(set), defaultdict(list)
+    users = defaultdict(set)
+    needs = defaultdict(list)
     for reach in reaches:
+        # Types are alike if they have the same groups, and work on them in the same proportions.
         shape = tuple((k, f"{work / reach[0][1]:.9e}") for k, work in reach)
         kind = kinds.setdefault(shape, len(kinds))
         energies = np.unique(np.concatenate([costs[k] * work for k, work in reach])).tolist()
         for k, work in reach:
             users[k].add(kind)
-            dearer = bisect_right(energies, costs[k][-1] * work * ABOVE)
-            needs[k].append(energies[dearer] / work if dearer < len(energies) else 0.0)
+            following = bisect_right(energies, costs[k][-1] * work * ABOVE)
+            needs[k].append(energies[following] / work if following < len(energies) else 0.0)
     return {
         k: [(max(needs[k]), NEED), (tops[k], TOP if all(needs[k]) else LAST_RESORT)]
         for k in users
@@ -132,56 +160,87 @@ def _contested(reaches: list[Reach], costs: list[Floats], tops: Floats) -> dict[
 
 
 def _segments(group: ServerGroup, costs: Floats, last: Terms, width: float) -> list[Segment]:
-    corners = [0, *(np.flatnonzero(costs[1:] > costs[:-1] * ABOVE) + 1).tolist(), group.buffer]
-    segments, servers = [], group.servers
-    for start, end in pairwise(corners):
+    """The segments of a group's hull. Each climbs to the next, and the last by the terms `last`."""
+    rises = np.flatnonzero(costs[1:] > costs[:-1] * ABOVE) + 1
+    segments = []
+    for start, end in pairwise([0, *rises.tolist(), group.buffer]):
         working = int(np.searchsorted(group.rates, group.rates[end]))  # further jobs only wait
-        u, waiting = max(0, (servers * working) ** 0.25 - 1.2), servers * (end - working)
+        u = max(0, (group.servers * working) ** 0.25 - 1.2)
+        waiting = group.servers * (end - working)
         goals = last if end == group.buffer else [(costs[end], NEED)]
         terms = [(float(goal), width * (factor * u + waiting / 8)) for goal, factor in goals]
-        slots, dearer_slots = servers * (end - start), servers * (group.buffer - end)
-        segments.append(Segment(float(costs[start]), slots, dearer_slots, terms))
+        slots = group.servers * (end - start)
+        later_slots = group.servers * (group.buffer - end)
+        segments.append(Segment(float(costs[start]), slots, later_slots, terms))
     return segments
 
 
-def _ladder(energies: Floats, top: float, steps: int) -> Floats:
-    """The prices at which a job type's holds are set: its own energies, and even steps between."""
+def _thresholds(energies: Floats, top: float, steps: int) -> Floats:
+    """The energies at which a job type's holds are set: its own, and even steps between."""
     own = np.unique(energies)
     least = own[own > 0].min(initial=top / 2)
     even = np.geomspace(least, top, min(steps, round(math.log(top / least, STEP))) + 1)
     return np.union1d(own[:: math.ceil(len(own) / steps)], even[1:-1])
 
 
-def _climb(segments: list[Segment], work: float, ladder: list[tuple[float, float]]) -> list[Hold]:
-    """A hold where the group's price passes each price of the ladder, at the rank beside it."""
-    ranks, costs = {}, [segment.cost for segment in segments]
-    for energy, rank in ladder:
-        price = energy / work
-        if reached := bisect_right(costs, price * ABOVE):
-            cost, slots, dearer_slots, terms = segments[reached - 1]
-            stakes = [(goal - cost, factor) for goal, factor in terms if goal > price * ABOVE]
-            if price > cost * ABOVE:
-                kept = sum(f * min(4, math.log(stake / (price - cost))) for stake, f in stakes)
-            else:  # giving way on a tie costs nothing, so even a single server does
-                kept = max(1, sum(f * 4 for _, f in stakes))
-            if kept >= 1:
-                ranks[dearer_slots + int(min(kept, slots))] = rank
-    return [Hold(*each) for each in ranks.items()]
+def _climb(segments: list[Segment], work: float, passed: list[tuple[float, float]]) -> list[Hold]:
+    """A hold where a job's energy on the group passes each threshold, at the rank beside that."""
+    costs = [segment.cost for segment in segments]
+    rank_from = {}
+    for energy, rank in passed:
+        cost = energy / work
+        reached = bisect_right(costs, cost * ABOVE)
+        if not reached:
+            continue
+        segment = segments[reached - 1]
+        free = _free_slots_at(segment, cost)
+        if free >= 1:
+            rank_from[segment.later_slots + int(min(free, segment.slots))] = rank
+    return [Hold(slots, rank) for slots, rank in rank_from.items()]
+
+
+def _free_slots_at(segment: Segment, cost: float) -> float:
+    """The formula: how many of a segment's slots are still free when it passes `cost`."""
+    terms = [(goal, factor) for goal, factor in segment.terms if goal > cost * ABOVE]
+    if cost <= segment.cost * ABOVE:
+        # Giving way on a tie costs nothing, so even a single server does.
+        return max(1, sum(factor * LARGEST_LOG for _, factor in terms))
+    rise = cost - segment.cost
+    return sum(
+        factor * min(LARGEST_LOG, math.log((goal - segment.cost) / rise)) for goal, factor in terms
+    )
+
+
+def _without_ties(ranks: list[list[float]], climbs: list[list[Hold]]) -> list[list[Hold]]:
+    """A job type's holds, where of the groups past one threshold the cheapest now ranks first.
+
+    A tie would go to the shortest queue in any of them, which a load balancer must search for.
+    """
+    digits = 1 + len(str(len(climbs)))  # so that every shift is under 0.1, and passes no rank
+    places = np.argsort([min(each) for each in ranks], kind="stable").argsort().tolist()
+    return [
+        [Hold(slots, round(rank + place / 10**digits, digits)) for slots, rank in climb]
+        for place, climb in zip(places, climbs, strict=True)
+    ]
 
 
 def _decisive(ranks: list[list[float]], climbs: list[list[Hold]]) -> list[list[Hold]]:
     """Of a job type's holds on each group, those that reach or pass a rank of another group."""
-    each = [sorted(r + [hold.rank for hold in c]) for r, c in zip(ranks, climbs, strict=True)]
-    every = sorted(rank for own in each for rank in own)
+    by_group = [
+        sorted(base + [hold.rank for hold in climb])
+        for base, climb in zip(ranks, climbs, strict=True)
+    ]
+    every = sorted(rank for own in by_group for rank in own)
 
     def count(among: list[float], low: float, high: float) -> int:
         return bisect_right(among, high) - bisect_left(among, low)
 
-    return [
-        [
-            hold
-            for low, hold in zip([own[0], *(hold.rank for hold in climb)], climb, strict=False)
-            if count(every, low, hold.rank) > count(own, low, hold.rank)
-        ]
-        for own, climb in zip(each, climbs, strict=True)
-    ]
+    kept: list[list[Hold]] = []
+    for own, climb in zip(by_group, climbs, strict=True):
+        kept.append([])
+        before = own[0]
+        for hold in climb:
+            if count(every, before, hold.rank) > count(own, before, hold.rank):
+                kept[-1].append(hold)
+            before = hold.rank
+    return kept

@@ -11,22 +11,19 @@ import reprlib
 import warnings
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass, field, fields, replace
-from fractions import Fraction
 from itertools import zip_longest
 from typing import Any, Literal, NamedTuple, get_args
 
 import numpy as np
 
-from rmab_farm._base import limits
-from rmab_farm._base.frozen import FrozenDict
+from rmab_farm._base.frozen import FrozenTable
 from rmab_farm.errors import FarmWarning, InputError, finite, one_of, suggest, whole
-from rmab_farm.farm import curves
-from rmab_farm.farm.model import Farm, Floats
+from rmab_farm.farm.model import Farm
 
 Ties = Literal["label", "queue", "random", "turn"]
 Rank = float | Sequence[float]
 # A policy that was made for a farm still fits it when these change.
-_NOT_ROUTING = ("arrival_rate", "off_power", "boot_time", "yearly_cost")
+_MAY_CHANGE = ("servers", "arrival_rate", "off_power", "boot_time", "yearly_cost")
 
 
 class Hold(NamedTuple):
@@ -40,21 +37,31 @@ class Hold(NamedTuple):
     slots : int
         A slot is room for one job, so an empty group has R·B of them.
     rank : float
-
-    Examples
-    --------
-    >>> import rmab_farm as rf
-    >>> rf.Hold(slots=2, rank=5)
-    Hold(slots=2, rank=5)
     """
 
     slots: int
     rank: float
 
 
+class Holds(tuple[Hold, ...]):
+    """Several holds on one group. Read as a single `Hold`, it is the first that sets in."""
+
+    __slots__ = ()
+
+    @property
+    def slots(self) -> int:
+        return self[0].slots
+
+    @property
+    def rank(self) -> float:
+        return self[0].rank
+
+
 @dataclass(frozen=True)
 class Policy:
     """A routing rule: a job goes to the server of least rank that it may use and is not full.
+
+    A policy cannot be changed. A copy of its `ranks` or `holds`, from `copy.deepcopy`, can.
 
     Parameters
     ----------
@@ -67,9 +74,11 @@ class Policy:
     holds : mapping
         `holds[job][group]` keeps a job type off a group's last slots while it has elsewhere to
         go. It is one `Hold`, or a list of them, which makes a rank that climbs as the group fills.
+        The `slots` and `rank` of a list are those of the first hold that sets in.
     name : str
     farm : Farm, optional
-        The farm that the policy was made for. Others are then refused.
+        The farm that the policy was made for. With other arrival rates or numbers of servers it
+        applies with a warning, and its holds follow the servers. Other farms are refused.
 
     Examples
     --------
@@ -94,13 +103,13 @@ class Policy:
             raise InputError(f"policy name must be text, not {reprlib.repr(self.name)}")
         if not isinstance(self.farm, Farm | None):
             raise InputError(f"policy farm must be a Farm or None, not {reprlib.repr(self.farm)}")
-        ranks, holds = _table("ranks", self.ranks, _rank), _table("holds", self.holds, _holds)
-        holds = FrozenDict({job: row for job, row in holds.items() if row})
-        vars(self).update(ranks=ranks, holds=holds)
+        ranks = _rows("ranks", self.ranks, _rank)
+        holds = {job: row for job, row in _rows("holds", self.holds, _holds).items() if row}
+        vars(self).update(ranks=FrozenTable.of(ranks), holds=FrozenTable.of(holds))
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         vars(self).update(state)
-        self.__post_init__()  # a pickle from release 0.1.0 holds plain dicts
+        self.__post_init__()  # a copy or a pickle has plain dicts
 
     def holds_on(self, job: str, group: str) -> tuple[Hold, ...]:
         """A job type's holds on a group as it meets them: slots that fall, and ranks that rise.
@@ -128,12 +137,6 @@ class Policy:
         Parameters
         ----------
         farm : Farm
-
-        Examples
-        --------
-        >>> import rmab_farm as rf
-        >>> ranks = {"j1": {"g1": 0, "g2": 1}, "j2": {"g1": 0, "g3": 1}}
-        >>> rf.Policy(ranks).check(rf.example("trap"))
         """
         if not isinstance(farm, Farm):
             raise InputError(f"farm must be a Farm here, not {reprlib.repr(farm)}; see `load`")
@@ -159,58 +162,44 @@ class Policy:
         if made_for == farm:
             return
         place = f"policy {self.name!r} was made for farm {made_for.name!r}"
-        if difference := _difference(made_for, farm):
+        difference = _difference(made_for, farm)
+        if difference:
             raise InputError(
                 f"{place}, and {farm.name!r} is another farm: {difference}; plan this one anew"
             )
-        warnings.warn(
-            f"{place} at another scale or other arrival rates; a new plan may do better here",
-            FarmWarning,
-            stacklevel=2,
-        )
+        message = f"{place} at another scale or other arrival rates"
+        servers = {group.name: group.servers for group in made_for.groups}
+        resized = [group for group in farm.groups if group.servers != servers[group.name]]
+        if resized:
+            first = resized[0]
+            message += (
+                f": group {first.name!r} has servers {first.servers}, not {servers[first.name]}"
+            )
+        warnings.warn(f"{message}; a new plan may do better here", FarmWarning, stacklevel=2)
 
 
-def pas(farm: Farm) -> Policy:
-    """Priorities accounting for Available Servers: the least c_k·w_jk, then the lowest label."""
-    return _cheapest_first(farm, list(farm.costs[:, None]), "pas")
+def fitted(policy: Policy, farm: Farm) -> Policy:
+    """The policy, checked against `farm`, with holds that follow any change in its servers.
 
+    They scale as they do when servers are switched off: in proportion, rounded up.
+    """
+    policy.check(farm)
+    if policy.farm is None:
+        return policy
+    before = {group.name: group.servers for group in policy.farm.groups}
+    now = {group.name: group.servers for group in farm.groups}
+    if before == now:
+        return policy
 
-def pas_sqtb(farm: Farm) -> Policy:
-    """PAS with ties to the shortest queue."""
-    return replace(pas(farm), ties="queue", name="pas-sqtb")
+    def scaled(hold: Hold, group: str) -> Hold:
+        rounded_up = -(-hold.slots * now[group] // before[group])
+        return Hold(rounded_up, hold.rank)
 
-
-def jsq(farm: Farm) -> Policy:
-    """The fewest jobs, then the lowest label."""
-    return by_edge(farm, [0] * len(farm.work), "queue", "jsq")
-
-
-def least_connections(farm: Farm) -> Policy:
-    """The fewest jobs, with ties at random, so that the order of the groups plays no part."""
-    buffers = farm.buffers[farm.edges.group]
-    limits.RANKS.check(buffers.sum(), "least-connections")
-    return by_edge(farm, [compact(range(each)) for each in buffers], "random", "least-connections")
-
-
-def round_robin(farm: Farm) -> Policy:
-    """Each job type takes its open servers in turn, and passes over those that are full."""
-    return by_edge(farm, [0] * len(farm.work), "turn", "round-robin")
-
-
-def random(farm: Farm) -> Policy:
-    """Any open server that is not full, with equal chance."""
-    return by_edge(farm, [0] * len(farm.work), "random", "random")
-
-
-def whittle(farm: Farm) -> Policy:
-    """The highest Whittle index, which is the least slope of the hull whatever OPT is."""
-    slopes = [curves.hull(group).slope for group in farm.groups]
-    return _cheapest_first(farm, [s[:1] if s[0] == s[-1] else s for s in slopes], "whittle")
-
-
-def compact(ranks: Sequence[float]) -> Rank:
-    """Ranks by occupancy, as a single number if they are all the same."""
-    return ranks[0] if min(ranks) == max(ranks) else ranks
+    holds = {
+        job: {group: [scaled(hold, group) for hold in policy.holds_on(job, group)] for group in row}
+        for job, row in policy.holds.items()
+    }
+    return replace(policy, holds=holds, farm=farm)
 
 
 def by_edge(
@@ -231,25 +220,27 @@ def by_edge(
     return Policy(rank_table, ties, hold_table, name)
 
 
-def _cheapest_first(farm: Farm, costs: Sequence[Floats], name: str) -> Policy:
-    """Rank by the energy of a job. `costs` has each group's for one unit of work, by occupancy."""
-    lengths = np.array(list(map(len, costs)))[farm.edges.group]
-    limits.RANKS.check(lengths.sum(), name)
-    energies = [costs[k] * work for k, work in zip(farm.edges.group, farm.work, strict=True)]
-    # A group that no job uses takes a rank too, so that its neighbours' do not depend on the graph.
-    *ranks, _ = np.split(curves.dense_ranks(np.concatenate([*energies, *costs])), lengths.cumsum())
-    return by_edge(farm, [compact(rank.tolist()) for rank in ranks], "label", name)
+def compact(ranks: Sequence[float]) -> Rank:
+    """Ranks by occupancy, as a single number if they are all the same."""
+    return ranks[0] if min(ranks) == max(ranks) else ranks
 
 
-def _table(what: str, given: Any, read: Callable[[str, Any], Any]) -> dict[str, dict[str, Any]]:
-    if not isinstance(given, Mapping) or not all(isinstance(r, Mapping) for r in given.values()):
+def is_table(value: object) -> bool:
+    """Whether a value has the shape of ranks and holds: a mapping of mappings."""
+    return isinstance(value, Mapping) and all(isinstance(row, Mapping) for row in value.values())
+
+
+def _rows(what: str, given: Any, read: Callable[[str, Any], Any]) -> dict[str, Mapping[str, Any]]:
+    """Each job type's row of a table, with every entry checked by `read`."""
+    if not is_table(given):
         raise InputError(
             f"{what} must map each job name to a mapping by group name, not {reprlib.repr(given)}"
         )
-    return FrozenDict(
-        (job, FrozenDict((key, read(f"{what}[{job!r}][{key!r}]", row[key])) for key in row))
-        for job, row in given.items()
-    )
+    rows: dict[str, Mapping[str, Any]] = {}
+    for job, row in given.items():
+        entries = {group: read(f"{what}[{job!r}][{group!r}]", row[group]) for group in row}
+        rows[job] = FrozenTable.of(entries)
+    return rows
 
 
 def _rank(what: str, value: Any) -> Rank:
@@ -258,15 +249,16 @@ def _rank(what: str, value: Any) -> Rank:
     return finite(what, value)
 
 
-def _holds(what: str, value: Any) -> Hold | tuple[Hold, ...]:
+def _holds(what: str, value: Any) -> Hold | Holds:
     """One hold, or several in the order that they set in, without those that change nothing."""
-    if not (isinstance(value, list | tuple) and value and isinstance(value[0], list | tuple)):
+    several = isinstance(value, list | tuple) and value and isinstance(value[0], list | tuple)
+    if not several:
         return _hold(what, value)
     kept: list[Hold] = []
     for hold in sorted((_hold(what, each) for each in value), reverse=True):
         if not kept or hold.rank > kept[-1].rank:
             kept.append(hold)
-    return tuple(kept) if len(kept) > 1 else kept[0]
+    return Holds(kept) if len(kept) > 1 else kept[0]
 
 
 def _hold(what: str, value: Any) -> Hold:
@@ -278,36 +270,43 @@ def _hold(what: str, value: Any) -> Hold:
 def _match(
     place: str, kind: str, given: Iterable[str], wanted: Iterable[str], every: bool = True
 ) -> None:
-    have, want = dict.fromkeys(given), dict.fromkeys(wanted)
-    if unknown := [name for name in have if name not in want]:
-        raise InputError(
-            f"{place}: the farm has no {kind} {unknown[0]!r} here; {suggest(unknown[0], want)}"
-        )
-    if every and (missing := [name for name in want if name not in have]):
-        raise InputError(
-            f"{place}: {kind} {missing[0]!r} is missing; a policy never rejects a job "
-            "while there is room, so it must rank every group that each job may use"
-        )
+    """Refuse a name that is not wanted and, with `every`, a wanted name that is not given."""
+    have = dict.fromkeys(given)
+    want = dict.fromkeys(wanted)
+    for name in have:
+        if name not in want:
+            raise InputError(
+                f"{place}: the farm has no {kind} {name!r} here; {suggest(name, want)}"
+            )
+    for name in want:
+        if every and name not in have:
+            raise InputError(
+                f"{place}: {kind} {name!r} is missing; a policy never rejects a job "
+                "while there is room, so it must rank every group that each job may use"
+            )
 
 
 def _difference(old: Farm, new: Farm) -> str | None:
-    """The first difference between two farms, other than their scale and arrival rates."""
-    servers = {group.name: group.servers for group in old.groups}
-    scales = {Fraction(g.servers, servers[g.name]) for g in new.groups if g.name in servers}
+    """The first difference between two farms that a policy cannot follow."""
     for kind, before, after in (("group", old.groups, new.groups), ("job", old.jobs, new.jobs)):
         was = {member.name: member for member in before}
         now = {member.name: member for member in after}
         for name in was | now:
             if name not in was or name not in now:
                 return f"{kind} {name!r} is in only one of them"
-            for key in (each.name for each in fields(was[name]) if each.name not in _NOT_ROUTING):
-                value, other = getattr(was[name], key), getattr(now[name], key)
-                if key == "servers":
-                    same = len(scales) == 1 or value == other
-                elif key == "groups":
-                    same = set(value) == set(other)
-                else:
-                    same = value == other
-                if not same:
-                    return f"{kind} {name!r} has {key} {other}, not {value}"
+            for key in (each.name for each in fields(was[name]) if each.name not in _MAY_CHANGE):
+                old_value = getattr(was[name], key)
+                new_value = getattr(now[name], key)
+                reordered = key == "groups" and set(old_value) == set(new_value)
+                if old_value != new_value and not reordered:
+                    return f"{kind} {name!r} has {key} {new_value}, not {old_value}"
     return None
+
+
+def __getattr__(name: str) -> Any:
+    """Until their importers have moved to `named`."""
+    if name not in ("pas", "pas_sqtb", "jsq", "least_connections", "whittle", "random"):
+        raise AttributeError(name)
+    from rmab_farm.policy import named
+
+    return getattr(named, name)

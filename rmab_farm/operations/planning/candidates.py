@@ -5,7 +5,7 @@ from dataclasses import replace
 
 from rmab_farm.farm.model import Farm, JobType
 from rmab_farm.operations.planning.moves import changed, leave, postpone
-from rmab_farm.policy import ranks as policy
+from rmab_farm.policy import named as policy
 from rmab_farm.policy.priced import priced
 from rmab_farm.policy.ranks import Policy
 
