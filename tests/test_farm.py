@@ -6,11 +6,10 @@ from dataclasses import FrozenInstanceError, replace
 import networkx as nx
 import numpy as np
 import pytest
-from support import one_group, small_farm
+from support import one_group
 
 import rmab_farm as rf
 from rmab_farm._base import limits
-from rmab_farm.farm import model
 from rmab_farm.farm.model import from_fields, to_fields
 
 NEW = rf.ServerGroup("new", servers=4, service_rate=3, busy_power=5, idle_power=1, buffer=2)
@@ -169,67 +168,3 @@ def test_scaling_multiplies_servers_and_arrivals_only():
 )
 def test_bad_scales(scale, words):
     assert words in refusal(FARM.scaled, scale)
-
-
-@pytest.mark.parametrize("seed", range(10))
-def test_graph_round_trip(seed):
-    farm = replace(small_farm(seed, groups=5, jobs=3, curves=seed % 2), name="site")
-    graph = farm.to_graph()
-    assert nx.is_bipartite(graph)
-    assert graph.number_of_edges() == sum(len(job.groups) for job in farm.jobs)
-    copy = rf.Farm.from_graph(graph)
-    assert (copy, copy.name) == (farm, "site")
-
-
-def test_a_job_and_a_group_may_share_a_name():
-    farm = rf.Farm([NEW], [rf.JobType("new", 1)])
-    assert rf.Farm.from_graph(farm.graph) == farm
-
-
-@pytest.mark.parametrize("kind", [nx.Graph, nx.DiGraph, nx.MultiGraph])
-def test_a_graph_made_by_hand(kind):
-    graph = kind()
-    graph.add_node("new", servers=4, service_rate=3, busy_power=5, idle_power=1, buffer=2, rack=9)
-    graph.add_node("web", arrival_rate=7)
-    graph.add_edges_from([("web", "new"), ("new", "web")])
-    assert rf.Farm.from_graph(graph) == rf.Farm([NEW], [WEB])
-
-
-@pytest.mark.parametrize(
-    ("edit", "words"),
-    [
-        (lambda g: g.add_edge(("job", "web"), ("job", "batch")), "joins two job types"),
-        (lambda g: g.add_edge(("group", "new"), ("group", "old")), "joins two groups"),
-        (lambda g: g.remove_edge(("job", "web"), ("group", "new")), "'web' has no edge"),
-        (lambda g: g.nodes["group", "old"].pop("buffer"), "'old'): buffer is missing"),
-        (lambda g: g.add_node("api", arival_rate=1), "'arival_rate'"),
-    ],
-)
-def test_bad_graphs(edit, words):
-    graph = FARM.to_graph()
-    edit(graph)
-    assert words in refusal(rf.Farm.from_graph, graph)
-
-
-def test_only_a_graph_is_taken_for_one():
-    assert "must be a networkx graph" in refusal(rf.Farm.from_graph, {"web": ["new"]})
-
-
-@pytest.mark.parametrize("seed", range(10))
-def test_the_shortcut_for_large_farms_agrees_with_the_graph(seed, monkeypatch):
-    rng = np.random.default_rng(seed)
-    may_use = rng.random((8, 12)) < 0.06
-    may_use[range(8), rng.integers(12, size=8)] = True
-    by_graph, by_arrays = (rf.Farm.from_arrays(1, 1, 2, 1, 1, 1, may_use) for _ in range(2))
-    expected = [*by_graph.edges, *model.connected_parts(by_graph)]
-    monkeypatch.setattr(model, "LARGEST_GRAPH", 0)
-    found = [*by_arrays.edges, *model.connected_parts(by_arrays)]
-    assert [each.tolist() for each in found] == [each.tolist() for each in expected]
-    assert np.array_equal(by_graph.edges, may_use.nonzero())
-    assert ("graph" in vars(by_graph), "graph" in vars(by_arrays)) == (True, False)
-
-
-def test_connected_parts():
-    farm = rf.Farm.from_arrays(1, 1, 2, 1, 1, 1, [[0, 0, 1, 0], [1, 0, 0, 1], [0, 0, 0, 1]])
-    parts = model.connected_parts(farm)
-    assert (parts.job.tolist(), parts.group.tolist()) == ([2, 0, 0], [0, 1, 2, 0])

@@ -1,5 +1,6 @@
 """The checks on what a farm is made of. Each returns the value in the form that a farm keeps."""
 
+import difflib
 import re
 import reprlib
 from collections import Counter
@@ -132,6 +133,8 @@ def members(what: str, kind: type[Kind], given: Any, limit: limits.Limit) -> tup
 
 def availability(given: Any) -> Any:
     """A matrix of job types by groups, as booleans."""
+    if hasattr(given, "tocoo"):
+        return _from_sparse(given)
     try:
         matrix = np.atleast_2d(given)
     except ValueError:  # rows of unequal length
@@ -142,6 +145,22 @@ def availability(given: Any) -> Any:
             f"column for each group, not {reprlib.repr(given)}"
         )
     return matrix.astype(bool)
+
+
+def _from_sparse(given: Any) -> Any:
+    """A matrix of SciPy's as a dense one of booleans, which takes memory only where it is true."""
+    entries = given.tocoo(copy=True)
+    entries.sum_duplicates()
+    if entries.ndim != 2 or not np.isin(entries.data, (0, 1)).all():
+        raise InputError(
+            "`availability` must be a matrix of 0 and 1, with a row for each job type and a "
+            "column for each group; give networkx's biadjacency_matrix `weight=None`"
+        )
+    limits.JOB_TYPES.check(entries.shape[0], "`availability`")
+    limits.GROUPS.check(entries.shape[1], "`availability`")
+    matrix = np.zeros(entries.shape, dtype=bool)
+    matrix[entries.nonzero()] = True
+    return matrix
 
 
 def broadcast(kind: str, **given: Any) -> list[tuple[Any, ...]]:
@@ -163,6 +182,14 @@ def is_list(value: object) -> bool:
     if isinstance(value, np.ndarray):
         return value.ndim > 0
     return isinstance(value, Iterable) and not isinstance(value, str | bytes | Mapping)
+
+
+def misspells(given: str, key: str) -> bool:
+    """Whether an attribute or a heading looks like an attempt at `key`."""
+    word, meant = (re.sub(r"[\W_]", "", each[:200].casefold()) for each in (given, key))
+    if word[:1] != meant[0] or word in ("site", "side", "seed"):  # words in their own right
+        return False
+    return difflib.SequenceMatcher(None, word, meant).ratio() >= 0.75
 
 
 def _in_order(what: str, values: Iterable[Any]) -> tuple[Any, ...]:

@@ -365,7 +365,8 @@ class Farm:
             λ_j, by job type.
         availability : array_like, optional
             A row for each job type and a column for each group, with 1 where the type may use
-            the group. By default every type may use every group.
+            the group. It may be sparse, as networkx's `biadjacency_matrix` is. By default every
+            type may use every group.
 
         Returns
         -------
@@ -471,9 +472,11 @@ class Farm:
         Parameters
         ----------
         graph : networkx.Graph
-            A node with an `arrival_rate` is a job type, and may have a `size`. Any other has the
-            fields of a `ServerGroup`. A node's name is its `name`, or else the node as text. An
-            edge may have a `speed`. Other attributes, and the direction of edges, are ignored.
+            A job type's node has an `arrival_rate`, and may have a `size`. A group's has the
+            fields of a `ServerGroup`, or of `from_cores`. `bipartite`, if it is there, tells the
+            two apart. A node's name is its `name`, or else the node as text. An edge may have a
+            `speed`. Its direction is ignored, and so are other attributes, with a warning for
+            those that look misspelt or misplaced.
 
         Returns
         -------
@@ -492,8 +495,8 @@ class Farm:
 
         groups, jobs = farm_graph.from_graph(graph)
         return cls(
-            [from_fields(ServerGroup, groups[n], f"node {n!r}", extra=True) for n in groups],
-            [from_fields(JobType, jobs[n], f"node {n!r}", extra=True) for n in jobs],
+            [from_fields(ServerGroup, groups[n], f"group node {n!r}", extra=True) for n in groups],
+            [from_fields(JobType, jobs[n], f"job node {n!r}", extra=True) for n in jobs],
             str(graph.name or "farm"),
         )
 
@@ -723,8 +726,10 @@ def from_fields(
         raise InputError(f"{place}: unknown key {unknown[0]!r}; {suggest(unknown[0], known)}")
     for key, parameter in _parameters(make).items():
         if parameter.default is parameter.empty and key not in values:
-            has = f"; it has {', '.join(map(repr, unknown))} instead" if unknown else "; add it"
-            raise InputError(f"{place}: {key} is missing{has}")
+            alike = [each for each in unknown if checks.misspells(str(each), key)]
+            others = alike or [each for each in unknown if each != "bipartite"]
+            advice = f"it has {', '.join(map(repr, others))} instead" if others else "add it"
+            raise InputError(f"{place}: {key} is missing; {advice}")
     member: Member = make(**{key: values[key] for key in _parameters(make) if key in values})
     return member
 

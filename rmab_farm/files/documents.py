@@ -1,6 +1,8 @@
-"""TOML and JSON documents, told apart by their content or the suffix .json."""
+"""Documents: TOML and JSON, told apart by their content or the suffix .json, and GraphML."""
 
+import io
 import json
+import math
 import re
 import reprlib
 import tomllib
@@ -14,7 +16,7 @@ import tomli_w
 from rmab_farm._base import limits
 from rmab_farm.errors import InputError, LimitError, suggest
 from rmab_farm.files.output import write_atomically
-from rmab_farm.files.streams import Stream, Text, name_parts, opened, place_of
+from rmab_farm.files.streams import Stream, Text, first_line, name_parts, opened, place_of
 
 _JSON_START = re.compile(r"\s*(\{|\[\s*\{)")
 # tomllib takes memory by the square of a dotted key's length, so look before parsing.
@@ -27,7 +29,8 @@ def read_document(path: Path | Stream, encoding: str | None = None) -> tuple[Any
     """A file's data, and the characters in it that rest on a guessed code page."""
     with opened(path, limits.DOCUMENT_BYTES) as stream:
         source = Text(stream, encoding)
-        if not (text := source.read()).strip():
+        text = source.read()
+        if not text.strip():
             raise InputError("the file is empty")
         is_json = bool(_JSON_START.match(text)) or name_parts(Path(place_of(path)))[1] == ".json"
         if _DEEP_KEY.search(text):
@@ -63,7 +66,8 @@ def to_toml(data: Mapping[str, Any], prefix: str = "") -> str:
     """TOML as people write it: lists of tables as [[sections]], and other lists on one line."""
     lists = {key: value for key, value in data.items() if key in ("groups", "jobs")}
     plain = {key: value for key, value in data.items() if key not in (*lists, "farm")}
-    parts = [f"[{prefix[:-1]}]\n" * bool(prefix) + tomli_w.dumps(plain)]
+    section = f"[{prefix[:-1]}]\n" if prefix else ""
+    parts = [section + tomli_w.dumps(plain)]
     for key, members in lists.items():
         parts += [f"[[{prefix}{key}]]\n{_flat(member)}" for member in members]
     if "farm" in data:
@@ -83,6 +87,49 @@ def _flat(member: Mapping[str, Any]) -> str:
     return text
 
 
+def read_graphml(path: Path | Stream) -> Any:
+    """The networkx graph in a GraphML file, with the defaults of its attributes filled in."""
+    import networkx as nx
+
+    with opened(path, limits.DOCUMENT_BYTES) as stream:
+        content = io.BytesIO(stream.read())
+        try:
+            graph = nx.read_graphml(content)
+        except (nx.NetworkXError, SyntaxError, ValueError, LookupError, TypeError) as error:
+            raise InputError(f"not valid GraphML: {first_line(error)}") from None
+        except RecursionError:
+            raise LimitError(_TOO_DEEP) from None
+    for kind, members in (("node", graph.nodes), ("edge", graph.edges)):
+        defaults = graph.graph.get(f"{kind}_default", {})
+        for *_, attributes in members(data=True):
+            # igraph gives every node every attribute, with NaN or "" for those that it lacks.
+            given = {key: value for key, value in attributes.items() if not _is_blank(value)}
+            attributes.clear()
+            attributes.update(defaults | given)
+    return graph
+
+
+def _is_blank(value: object) -> bool:
+    return value == "" or (isinstance(value, float) and math.isnan(value))
+
+
+def to_graphml(graph: Any) -> bytes:
+    """A farm's graph as GraphML, which has no lists, so a load curve becomes text."""
+    import networkx as nx
+
+    graph = nx.relabel_nodes(graph, " ".join)
+    graph.graph.clear()  # a farm is named after its file
+    for _, attributes in graph.nodes(data=True):
+        if re.search("[\0-\x08\x0b-\x1f\ufffe\uffff]", attributes["name"]):
+            raise InputError(f"GraphML cannot hold the name {attributes['name']!r}; save as .toml")
+        for key, value in attributes.items():
+            if isinstance(value, tuple):
+                attributes[key] = json.dumps(value)
+    content = io.BytesIO()
+    nx.write_graphml_xml(graph, content)
+    return content.getvalue()
+
+
 def keyed(what: str, data: Any, required: Sequence[str], optional: Sequence[str] = ()) -> Any:
     """`data`, if it is a mapping with the `required` keys and no unknown ones."""
     known = [*required, *optional]
@@ -99,7 +146,8 @@ def keyed(what: str, data: Any, required: Sequence[str], optional: Sequence[str]
 
 def unique_keys(pairs: list[tuple[str, Any]]) -> dict[str, Any]:
     """A JSON object. Left alone, the json module keeps the last of a repeated key."""
-    if len(data := dict(pairs)) < len(pairs):
+    data = dict(pairs)
+    if len(data) < len(pairs):
         key = Counter(key for key, _ in pairs).most_common(1)[0][0]
         values = " and ".join([reprlib.repr(value) for name, value in pairs if name == key][:2])
         raise ValueError(f"duplicate key {key!r}, with {values}; keep one")

@@ -6,14 +6,23 @@ import io
 import os
 import re
 import reprlib
+import sys
 from collections.abc import Iterable, Mapping
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, Protocol, TypeGuard, cast
 
 from rmab_farm._base import limits
 from rmab_farm.errors import InputError, one_of, suggest
 from rmab_farm.farm.model import Farm, JobType, Member, ServerGroup, from_fields, to_fields
-from rmab_farm.files.documents import keyed, read_document, to_toml, write_document
+from rmab_farm.files.documents import (
+    keyed,
+    read_document,
+    read_graphml,
+    to_graphml,
+    to_toml,
+    write_document,
+)
+from rmab_farm.files.output import write_atomically
 from rmab_farm.files.streams import (
     FilePath,
     Stream,
@@ -31,16 +40,24 @@ from rmab_farm.files.tables.options import TableOptions
 if TYPE_CHECKING:
     from rmab_farm.files.tables.table_reader import Source
 
-FarmLike = Farm | str | os.PathLike[str]
+
+class Graph(Protocol):
+    """Stands for networkx.Graph in signatures."""
+
+    def is_multigraph(self) -> bool: ...
+
+
+FarmLike = Farm | Graph | str | os.PathLike[str]
 
 _EXAMPLES = Path(__file__).parents[1] / "examples"
 _DOCUMENTS = (".toml", ".json")
 _GROUPS_KEY = re.compile(rb'(?m)^\W{0,99}groups(\s*\]\]|\s*=|"\s*:\s*\[\s*\{)')
+_GRAPHML_START = re.compile(rb"(?s).{0,1000}?<graphml\b")
 _TABLES = (".csv", ".tsv", ".xlsx", ".xlsm", ".xls", ".ods", ".parquet", ".jsonl", ".ndjson")
 
 
 def load(
-    source: Source,
+    source: Source | Graph,
     jobs: Source | None = None,
     *,
     table: TableOptions | None = None,
@@ -52,8 +69,8 @@ def load(
 
     Parameters
     ----------
-    source : path, frame or stream
-        A TOML or JSON file, a table of groups, or a workbook that holds both tables.
+    source : path, frame, stream or networkx.Graph
+        A TOML, JSON or GraphML file, a table of groups, or a workbook that holds both tables.
     jobs : path, frame or stream, optional
         The table of job types, if `source` has only groups.
     table : TableOptions, optional
@@ -75,20 +92,41 @@ def load(
     options = table or TableOptions()
     if not isinstance(options, TableOptions):
         raise InputError(f"`table` must be a TableOptions, not {reprlib.repr(table)}")
-    jobs = _in_memory(jobs) if is_stream(jobs) else jobs
+    if is_stream(jobs):
+        jobs = _in_memory(jobs)
+    if is_graph(source):
+        if jobs is not None:
+            raise InputError("a graph has its own job types; leave out `jobs`")
+        return Farm.from_graph(source)
+
+    # A stream's content tells what it holds, and a file's suffix does.
     file: Path | io.BytesIO
     if is_stream(source):
-        file, name = _in_memory(source), "farm"
+        file = _in_memory(source)
+        name = "farm"
+        is_graphml = bool(_GRAPHML_START.match(file.getvalue()))
         is_table = not _GROUPS_KEY.search(file.getvalue())
     elif isinstance(source, str | os.PathLike):
-        if source in examples() and not Path(source).is_file():
-            source = example_path(str(source))
-        name, suffix = name_parts(file := as_path(source))
+        is_example = source in examples() and not Path(source).is_file()
+        file = example_path(str(source)) if is_example else as_path(source)
+        name, suffix = name_parts(file)
+        is_graphml = suffix in (".graphml", ".graphmlz", ".xml")
         is_table = suffix in _TABLES or (jobs is not None and suffix not in _DOCUMENTS)
     else:
-        return _from_tables(source, jobs, options, "farm")
+        return _from_tables(cast("Source", source), jobs, options, "farm")
+
+    if is_graphml:
+        graph = read_graphml(file)
+        graph.name = name
+        with at(place_of(file)):
+            return load(graph, jobs)
     if is_table:
         return _from_tables(file, jobs, options, name)
+    return _from_file(file, jobs, options, name)
+
+
+def _from_file(file: Path | Stream, jobs: Source | None, options: TableOptions, name: str) -> Farm:
+    """The farm in a TOML or JSON file, whose job types may be in a table."""
     place = place_of(file)
     data, guessed = read_document(file, options.encoding)
     groups_alone = isinstance(data, Mapping) and list(data) == ["groups"]
@@ -113,10 +151,16 @@ def load(
 
 
 def save(farm: Farm, path: FilePath) -> None:
-    """Write `farm` as TOML or JSON, by the suffix. `load` gives it back exactly."""
-    if as_path(path).suffix.lower() not in _DOCUMENTS:
-        raise InputError(f"{path}: a farm is saved as .toml or .json; use one of the two")
-    write_document(to_document(farm), as_path(path))
+    """Write `farm` as TOML, JSON or GraphML, by the suffix. `load` gives it back exactly."""
+    suffix = as_path(path).suffix.lower()
+    if suffix in _DOCUMENTS:
+        write_document(to_document(farm), as_path(path))
+    elif suffix == ".graphml":
+        with at(path):
+            content = to_graphml(farm.to_graph())
+        write_atomically(path, content)
+    else:
+        raise InputError(f"{path}: a farm is saved as .toml, .json or .graphml; use one of them")
 
 
 def examples() -> list[str]:
@@ -162,7 +206,22 @@ def example_path(name: str) -> Path:
 
 
 def groups_toml(groups: Iterable[ServerGroup]) -> str:
-    """The [[groups]] of a farm file. Adding [[jobs]] completes it."""
+    """The [[groups]] of a farm file. Adding [[jobs]] completes it.
+
+    Parameters
+    ----------
+    groups : iterable of ServerGroup
+
+    Returns
+    -------
+    str
+
+    Examples
+    --------
+    >>> import rmab_farm as rf
+    >>> groups_toml(rf.example("racks").groups).splitlines()[:4]
+    ['[[groups]]', 'name = "old"', 'servers = 60', 'cores = 36']
+    """
     return to_toml({"groups": list(map(_entry, groups))})
 
 
@@ -176,6 +235,11 @@ def from_document(data: Any, name: str) -> Farm:
     keyed("the farm", data, ("groups", "jobs"))
     groups = _members(ServerGroup, "group", data["groups"], limits.GROUPS)
     return Farm(groups, _members(JobType, "job", data["jobs"], limits.JOB_TYPES), name)
+
+
+def is_graph(given: object) -> TypeGuard[Graph]:
+    """Whether this is a networkx graph. Whoever has one has imported networkx."""
+    return isinstance(given, getattr(sys.modules.get("networkx"), "Graph", ()))
 
 
 def _in_memory(stream: Stream) -> io.BytesIO:
@@ -209,14 +273,15 @@ def _members(kind: type[Member], word: str, entries: Any, limit: limits.Limit) -
 
 
 def resolve_farm(farm: FarmLike) -> Farm:
-    """A farm from itself, its file or the name of an example. A file comes before an example."""
+    """A farm from itself, its graph, its file or an example's name. A file comes before a name."""
     if isinstance(farm, Farm):
         return farm
-    if is_path(farm):
+    if is_graph(farm) or is_path(farm):
         return load(farm)
     if not isinstance(farm, str):
         raise InputError(
-            f"farm must be a Farm, a path or the name of an example, not {reprlib.repr(farm)}"
+            "farm must be a Farm, a networkx graph, a path or the name of an example, "
+            f"not {reprlib.repr(farm)}"
         )
     if farm not in examples():
         raise InputError(
