@@ -122,3 +122,49 @@ def test_a_long_profile_solved_in_parts_comes_out_as_if_whole(monkeypatch, switc
     whole = whole_servers(*case, switching=switching)
     monkeypatch.setattr(provisioning, "_MOST_WINDOWS", 24)
     assert whole_servers(*case, switching=switching) == pytest.approx(whole, abs=1)
+
+
+def test_a_boot_pays_the_prices_of_the_windows_in_which_it_happens():
+    group = rf.ServerGroup("g", 20, 100, 300, 150, 8, boot_time=1200)
+    farm, lengths = rf.Farm([group], [rf.JobType("j", 1)]), np.full(4, 900.0)
+    prices = np.array([0.3, 0.3, 0.05, 0.3])
+    paid = provisioning.boot_energies(farm, lengths, prices).ravel() / 300
+    assert paid == pytest.approx([900 * 0.3 + 300 * 0.05, 360, 360, 900 * 0.05 + 300 * 0.3])
+    rates = np.array([[1200.0], [200], [1200], [1200]])
+    on = whole_servers(farm, lengths, rates, Tariff(prices, np.zeros(1)), switching=True)
+    assert on.ravel().tolist() == [12] * 4
+
+
+def test_no_server_is_off_for_less_time_than_it_takes_to_boot(monkeypatch):
+    """A dip at the seam between two parts of a long profile is seen by neither."""
+    monkeypatch.setattr(provisioning, "_MOST_WINDOWS", 10)
+    group = rf.ServerGroup("g", 9, 1, 10, 10, 1, boot_time=2.5)
+    farm = rf.Farm([group], [rf.JobType("j", 1)])
+    rates = np.array([1.0] * 7 + [6, 6, 6] + [1, 1, 4] + [1] * 7)[:, None]
+    on = whole_servers(farm, np.ones(20), rates, Tariff(np.ones(20), np.zeros(1)), switching=True)
+    assert on.ravel().tolist() == [1] * 7 + [6, 6, 6] + [4, 4, 4] + [1] * 7
+
+
+@pytest.mark.parametrize("prices", [[0.2, -0.1, 0.2], [-0.2, -0.1, 0.05], [0, 0, 0]])
+def test_energy_that_is_free_or_paid_for_is_not_wasted(prices):
+    group = rf.ServerGroup("g", 9, 1, 30, 10, 1, boot_time=1)
+    farm, rates = rf.Farm([group], [rf.JobType("j", 1)]), np.array([[4.0], [2], [1]])
+    tariff = Tariff(np.array(prices), np.zeros(1))
+    on = whole_servers(farm, np.full(3, 1e5), rates, tariff, switching=True)
+    assert on.ravel().tolist() == [4, 2, 1]
+
+
+@pytest.mark.parametrize("seed", range(3))
+@pytest.mark.parametrize("spare", [1, 2])
+def test_the_servers_carry_the_rates_whichever_of_them_fail(seed, spare):
+    small, lengths, rates, tariff = tiny(seed)
+    farm = small.scaled(5)
+    plain = provisioning.servers_for_each(farm, 2 * rates)
+    for on in (
+        provisioning.servers_for_each(farm, 2 * rates, spare),
+        whole_servers(farm, lengths, 2 * rates, tariff, switching=True, spare=spare),
+    ):
+        for failed in range(spare + 1):
+            left = (on - [failed, spare - failed]).clip(0)
+            assert carried(farm, 2 * rates, left) == pytest.approx(2 * rates)
+    assert not np.allclose(carried(farm, 2 * rates, (plain - spare).clip(0)), 2 * rates)
