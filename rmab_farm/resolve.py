@@ -18,6 +18,7 @@ from rmab_farm.files.farms import FarmLike, resolve_farm
 from rmab_farm.files.policies import load_policy
 from rmab_farm.files.streams import FilePath, at, is_path
 from rmab_farm.policy import named
+from rmab_farm.policy.function_policy import FunctionPolicy, Route, function_policy
 from rmab_farm.policy.index_policy import Index, tabulate
 from rmab_farm.policy.ranks import Policy, Ties
 
@@ -27,6 +28,7 @@ if TYPE_CHECKING:
 LoadLike: TypeAlias = "Trace | Profile | Source | Sequence[Source]"
 ScheduleLike: TypeAlias = "Schedule | Source"
 PolicyLike = Policy | str | os.PathLike[str]
+PolicyOrFunction = PolicyLike | Route
 
 
 def planned(farm: Farm, arrivals: int | None = None, workers: int | None = None) -> Policy:
@@ -47,6 +49,7 @@ def resolve_policy(farm: Farm, policy: PolicyLike) -> Policy:
         return policy
     if isinstance(policy, str) and policy in NAMED:
         return NAMED[policy](farm)
+    _refuse_function(policy)
     if not is_path(policy):
         raise InputError(
             f"unknown policy {reprlib.repr(policy)}, and no file has that name; "
@@ -56,6 +59,11 @@ def resolve_policy(farm: Farm, policy: PolicyLike) -> Policy:
     with at(policy):
         loaded.check(farm)
     return loaded
+
+
+def resolve_simulated(farm: Farm, policy: PolicyOrFunction) -> Policy | FunctionPolicy:
+    """`resolve_policy` for the simulator, which also takes a function."""
+    return function_policy(policy) if callable(policy) else resolve_policy(farm, policy)
 
 
 def resolve_load(load: LoadLike) -> Trace | Profile:
@@ -160,6 +168,7 @@ def save_policy(policy: PolicyLike, path: FilePath, farm: FarmLike | None = None
     'queue'
     """
     _check_path(path)
+    _refuse_function(policy)
     if farm is not None:
         policy = resolve_policy(resolve_farm(farm), policy)
     elif isinstance(policy, str) and policy in NAMED:
@@ -176,3 +185,12 @@ def save_policy(policy: PolicyLike, path: FilePath, farm: FarmLike | None = None
 def _check_path(path: object) -> None:
     if not isinstance(path, str) and not is_path(path):
         raise InputError(f"`path` must be the name of the file to write, not {reprlib.repr(path)}")
+
+
+def _refuse_function(policy: object) -> None:
+    if callable(policy):
+        raise InputError(
+            "a function as a policy can only be simulated, by `simulate.run`, `simulate.replay` "
+            "or `studies.compare`. This needs a policy as data: a Policy, its name or its file. "
+            "`index_policy` makes one from an index"
+        )

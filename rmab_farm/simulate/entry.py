@@ -6,11 +6,11 @@ from rmab_farm._base.seeds import Seed
 from rmab_farm.files.farms import FarmLike, resolve_farm
 from rmab_farm.resolve import (
     LoadLike,
-    PolicyLike,
+    PolicyOrFunction,
     ScheduleLike,
     resolve_load,
-    resolve_policy,
     resolve_schedule,
+    resolve_simulated,
 )
 from rmab_farm.simulate.by_window.trace_replay import replay_together
 from rmab_farm.simulate.results import Replay, Run
@@ -20,7 +20,7 @@ from rmab_farm.simulate.steady_state import run_together
 
 def run(
     farm: FarmLike,
-    policy: PolicyLike = "pas",
+    policy: PolicyOrFunction = "pas",
     *,
     arrivals: int | None = None,
     precision: float | None = None,
@@ -34,8 +34,12 @@ def run(
 
     Parameters
     ----------
-    farm : Farm, path or name of an example
-    policy : Policy, name or path
+    farm : Farm, graph, path or name of an example
+    policy : Policy, name, path or function
+        A function `(job, held, rng)` gets a job type's name, a read-only array of the jobs on each
+        server, and a numpy generator. It returns a server's label, or None to refuse the job.
+        Labels count from 0, group by group. It is called from one thread, and serves all the
+        replications in turn.
     arrivals : int, optional
         The number to measure over all replications; warm-up comes on top. With `precision`, it
         is the most to spend.
@@ -69,7 +73,7 @@ def run(
     farm = resolve_farm(farm)
     return run_together(
         farm,
-        [resolve_policy(farm, policy)],
+        [resolve_simulated(farm, policy)],
         arrivals=arrivals,
         precision=precision,
         sizes=sizes,
@@ -83,7 +87,7 @@ def run(
 def replay(
     farm: FarmLike,
     trace: LoadLike,
-    policy: PolicyLike = "pas",
+    policy: PolicyOrFunction = "pas",
     *,
     sizes: Sizes | None = None,
     discipline: str = "ps",
@@ -98,10 +102,11 @@ def replay(
 
     Parameters
     ----------
-    farm : Farm, path or name of an example
+    farm : Farm, graph, path or name of an example
     trace : Trace, Profile, or a table with the columns time, job and size
         A job alone on a server takes size / (speed × service_rate).
-    policy : Policy, name or path
+    policy : Policy, name, path or function
+        As in `run`. To a function, a server that is off reads as full.
     sizes : optional
         As in `run`, for jobs without sizes of their own; exponential by default.
     discipline : {"ps", "srpt", "fcfs"}
@@ -136,7 +141,7 @@ def replay(
     return replay_together(
         farm,
         resolve_load(trace),
-        [resolve_policy(farm, policy)],
+        [resolve_simulated(farm, policy)],
         schedule=resolve_schedule(schedule),
         sizes=sizes,
         discipline=discipline,
