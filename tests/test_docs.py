@@ -8,17 +8,15 @@ from collections import defaultdict
 
 import manual
 import pytest
-import typer
-from manual import BLOCK, PAGES
+from manual import BLOCK, COMMANDS, PAGES
 from support import ROOT
 
 import rmab_farm as rf
 from rmab_farm._base import limits
-from rmab_farm.cli.app import app
 
 TEXT = {name: page.read_text("utf-8") for name, page in PAGES.items()}
 RUNNABLE = re.compile(r"^```(python|console)$", re.MULTILINE)
-COMMANDS = typer.main.get_command(app).commands
+NUMBERS_CHECKED = {"api.md", "exact.md", "studies.md"}
 
 
 def options(command):
@@ -37,9 +35,34 @@ def public_names():
 @pytest.mark.parametrize("name", [name for name in PAGES if RUNNABLE.search(TEXT[name])])
 def test_the_examples_run(name, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
-    for block, printed in manual.run(TEXT[name]):
+    for block, whole, kind in manual.run(TEXT[name]):
         shown = block["body"]
-        assert manual.wording(manual.excerpt(shown, printed)) == manual.wording(shown)
+        printed = manual.excerpt(shown, whole)
+        assert manual.wording(printed) == manual.wording(shown)
+        if name in NUMBERS_CHECKED:
+            assert manual.wrong_numbers(shown, printed, kind) == [], printed
+
+
+@pytest.mark.parametrize(
+    ("shown", "printed", "kind", "agree"),
+    [
+        ("OPT 0.17405", "OPT 0.17406", "exact", True),
+        ("OPT 0.17405", "OPT 0.17407", "exact", False),
+        ("OPT 0.5", "OPT 0.59", "exact", False),
+        ("1,331 states", "1,332 states", "exact", False),
+        ("index -3.3", "index 3.3", "exact", False),
+        ("blocking 1.2e-07", "blocking 1.2e-06", "exact", False),
+        ("1 2", "1", "exact", False),
+        ("20.0% ± 0.1", "20.2% ± 0.1", "seeded", True),
+        ("20.0% ± 0.1", "20.4% ± 0.1", "seeded", False),
+        ("0.500 ± 0.050", "0.500 ± 0.005", "seeded", False),
+        ("power 1,000", "power 1,015", "seeded", True),
+        ("power 1,000", "power 1,030", "seeded", False),
+        ("Seed 12", "Seed 345", "random", True),
+    ],
+)
+def test_a_stale_number_is_noticed(shown, printed, kind, agree):
+    assert (not manual.wrong_numbers(shown, printed, kind)) == agree
 
 
 def test_commands_that_are_not_run_have_real_options():
@@ -94,7 +117,7 @@ def test_every_public_name_is_listed():
 
 
 def test_every_released_name_is_still_listed():
-    released = json.loads((ROOT / "tests/release/interface-0.1.0.json").read_text("utf-8"))["names"]
+    released = json.loads((ROOT / "tests/release/interface-0.2.0.json").read_text("utf-8"))["names"]
     listed = {f"{module}.{name}" for module, names in public_names().items() for name in names}
     assert set(released) <= listed
 
