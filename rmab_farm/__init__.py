@@ -5,8 +5,9 @@ and `studies`, which load their solvers and compilers only when first used.
 """
 
 import importlib
-from types import ModuleType
+from typing import TYPE_CHECKING, Any
 
+from rmab_farm import moved as moved  # first, so that it sees every other import
 from rmab_farm._base.progress import progress_bar
 from rmab_farm.demand.profile import Profile
 from rmab_farm.demand.schedule import Schedule
@@ -28,8 +29,12 @@ from rmab_farm.files.tables.options import TableOptions
 from rmab_farm.policy.ranks import Hold, Policy
 from rmab_farm.resolve import index_policy, save, save_policy
 
-__version__ = "0.2.0"
+if TYPE_CHECKING:
+    from rmab_farm.operations.autoscaler import Autoscaler
+
+__version__ = "0.3.0"
 __all__ = [
+    "Autoscaler",
     "Dispatcher",
     "Farm",
     "FarmError",
@@ -58,7 +63,9 @@ __all__ = [
 ]
 
 
-def __getattr__(name: str) -> ModuleType:
+def __getattr__(name: str) -> Any:
     if name in ("deploy", "exact", "relaxation", "simulate", "studies"):
         return importlib.import_module(f"rmab_farm.{name}")
+    if name == "Autoscaler":
+        return importlib.import_module("rmab_farm.operations.autoscaler").Autoscaler
     raise AttributeError(f"module 'rmab_farm' has no attribute {name!r}")

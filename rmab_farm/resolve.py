@@ -20,7 +20,7 @@ from rmab_farm.files.streams import FilePath, at, is_path
 from rmab_farm.policy import named
 from rmab_farm.policy.function_policy import FunctionPolicy, Route, function_policy
 from rmab_farm.policy.index_policy import Index, tabulate
-from rmab_farm.policy.ranks import Policy, Ties
+from rmab_farm.policy.ranks import Policy, Ties, fitted
 
 if TYPE_CHECKING:
     from rmab_farm.files.tables.table_reader import Source
@@ -45,8 +45,7 @@ NAMED: dict[str, Callable[[Farm], Policy]] = named.NAMED | {"planned": planned}
 def resolve_policy(farm: Farm, policy: PolicyLike) -> Policy:
     """A policy that fits `farm`, from itself, its name or its file. Names come before files."""
     if isinstance(policy, Policy):
-        policy.check(farm)
-        return policy
+        return fitted(policy, farm)
     if isinstance(policy, str) and policy in NAMED:
         return NAMED[policy](farm)
     _refuse_function(policy)
@@ -57,8 +56,7 @@ def resolve_policy(farm: Farm, policy: PolicyLike) -> Policy:
         )
     loaded = load_policy(policy)
     with at(policy):
-        loaded.check(farm)
-    return loaded
+        return fitted(loaded, farm)
 
 
 def resolve_simulated(farm: Farm, policy: PolicyOrFunction) -> Policy | FunctionPolicy:

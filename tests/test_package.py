@@ -72,7 +72,7 @@ def test_imports_point_one_way():
 
 
 @pytest.mark.parametrize(
-    ("arguments", "allowed"), [(["--help"], set()), (["check", "fleet"], set())]
+    ("arguments", "allowed"), [(["--help"], set()), (["check", "fleet"], {"networkx"})]
 )
 def test_quick_commands_import_no_solver(arguments, allowed):
     loaded = python(

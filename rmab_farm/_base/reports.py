@@ -29,6 +29,13 @@ def fields(result: Any, *left_out: str) -> dict[str, Any]:
 class Printable:
     """A result that prints as the command's report does, and shows as tables in a notebook."""
 
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        # A pickle of an earlier release lacks the later fields. Plain defaults are on the class.
+        for each in dataclasses.fields(self):  # type: ignore[arg-type]
+            if each.name not in state and each.default_factory is not dataclasses.MISSING:
+                vars(self)[each.name] = each.default_factory()
+        vars(self).update(state)
+
     def __str__(self) -> str:
         return str(self._report().text)
 
