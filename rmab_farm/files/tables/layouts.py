@@ -7,6 +7,8 @@ from typing import NamedTuple
 
 import polars as pl
 
+from rmab_farm.files.tables.headers import Columns, leading
+
 _QUOTED = r'(?:[^"\\]|\\.)*'
 # The common and combined formats of Apache and nginx. Many add the time taken at the end.
 _ACCESS = (
@@ -22,6 +24,12 @@ class Layout(NamedTuple):
     rewrite: Callable[[str], str]
     fields: Sequence[str] = ()
     separator: str = ","
+    log: str | None = None
+
+
+def layout_of(first: str, columns: Columns) -> Layout | None:
+    """The layout of a file that begins with `first`, if it has one of these."""
+    return recognise(first, bool(leading(columns).position))
 
 
 def recognise(first: str, by_position: bool) -> Layout | None:
