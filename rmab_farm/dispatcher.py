@@ -1,8 +1,8 @@
 """A policy applied online, for use in a real scheduler.
 
 These are the paper's Algorithms 1 and 2, with one set of labels for each band of a group (see
-`routing`) in place of one heap for each job type. An event moves one server between two sets, and
-an assignment also passes over the better-ranked groups that are full or held.
+`policy.bands`) in place of one heap for each job type. An event moves one server between two sets,
+and an assignment also passes over the better-ranked groups that are full or held.
 """
 
 from __future__ import annotations
@@ -104,12 +104,14 @@ class Dispatcher:
         if not isinstance(job, str) or job not in self._offers:
             raise InputError(f"unknown job type {reprlib.repr(job)}; {suggest(job, self._offers)}")
         with self._lock:
-            if (server := self._choose(job)) is not None:
-                self._move(server, +1)
-                if self.policy.ties == "turn":
-                    self._turn[job] = server + 1
-                elif self._draw is not None:
-                    self._draw = self._rng.random()
+            server = self._choose(job)
+            if server is None:
+                return None
+            self._move(server, +1)
+            if self.policy.ties == "turn":
+                self._turn[job] = server + 1
+            elif self._draw is not None:
+                self._draw = self._rng.random()
         return server
 
     def release(self, server: int) -> None:
@@ -119,13 +121,6 @@ class Dispatcher:
         ----------
         server : int
             The label that `assign` gave.
-
-        Examples
-        --------
-        >>> dispatcher = Dispatcher("trap")
-        >>> dispatcher.release(dispatcher.assign("j1"))
-        >>> dispatcher.held(0)
-        0
         """
         server = self._label(server)
         with self._lock:
@@ -154,8 +149,9 @@ class Dispatcher:
         >>> dispatcher.assign("j1")
         1
         """
+        server = self._label(server)
         with self._lock:
-            if (server := self._label(server)) not in self._disabled:
+            if server not in self._disabled:
                 self._disabled.add(server)
                 self._count_in_service(server, -1).remove(server)
 
@@ -165,17 +161,10 @@ class Dispatcher:
         Parameters
         ----------
         server : int
-
-        Examples
-        --------
-        >>> dispatcher = Dispatcher("trap")
-        >>> dispatcher.disable(0)
-        >>> dispatcher.enable(0)
-        >>> dispatcher.assign("j1")
-        0
         """
+        server = self._label(server)
         with self._lock:
-            if (server := self._label(server)) in self._disabled:
+            if server in self._disabled:
                 self._disabled.remove(server)
                 self._count_in_service(server, +1).add(server)
 
@@ -201,12 +190,6 @@ class Dispatcher:
         Returns
         -------
         int
-
-        Examples
-        --------
-        >>> dispatcher = Dispatcher("trap")
-        >>> dispatcher.held(dispatcher.assign("j1"))
-        1
         """
         return self._held[self._label(server)]
 
@@ -220,33 +203,29 @@ class Dispatcher:
         Returns
         -------
         str
-
-        Examples
-        --------
-        >>> Dispatcher("trap").group(2)
-        'g3'
         """
-        return self.farm.groups[bisect_right(self._first, self._label(server)) - 1].name
+        return self.farm.groups[self._group_of(self._label(server))].name
 
     def _start_empty(self, farm: Farm, policy: Policy) -> None:
-        self.farm, self.policy = farm, policy
+        self.farm = farm
+        self.policy = policy
         self._lock = threading.Lock()
-        self._first = [0, *accumulate(farm.servers.tolist())]
+        self._first = [0, *accumulate(farm.servers.tolist())]  # each group's lowest label
         self._held = array("H", bytes(2 * self._first[-1]))
         self._disabled: set[int] = set()
         self._on: list[int] = farm.servers.tolist()  # servers in service, by group
         self._free: list[int] = (farm.servers * farm.buffers).tolist()  # and their free slots
         self._turn = dict.fromkeys((job.name for job in farm.jobs), 0)  # the label to try first
 
+        # Every server begins in its group's first band.
         by_group = np.split(occupancy_bands(farm, policy), farm.levels.start[1:-1])
         self._band_of: list[list[int]] = [bands.tolist() for bands in by_group]
         self._bands: list[_Band] = []
         for k, bands in enumerate(self._band_of):
             labels = range(self._first[k], self._first[k + 1])
-            self._bands += [
-                _Band(labels, labels),
-                *(_Band(labels) for _ in set(bands) - {bands[0]}),
-            ]
+            self._bands.append(_Band(labels, members=labels))
+            self._bands += [_Band(labels) for _ in range(bands[0], bands[-1])]
+
         position = {group.name: k for k, group in enumerate(farm.groups)}
         self._offers = {job: sorted(self._offers_to(job, position)) for job in self._turn}
 
@@ -262,7 +241,10 @@ class Dispatcher:
         members = state.pop("_members", None) or [band.members for band in state["_bands"]]
         self._start_empty(state["farm"], state["policy"])
         vars(self).update({key: state[key] for key in state.keys() - {*_REBUILT, "_tiers"}})
-        self._on, self._free = [0] * len(self._on), [0] * len(self._on)
+
+        # Put the servers back in their stored order, on which random ties depend.
+        self._on = [0] * len(self.farm.groups)
+        self._free = [0] * len(self.farm.groups)
         self._bands = [_Band(band.labels) for band in self._bands]
         for labels in members:
             for server in labels:
@@ -270,10 +252,12 @@ class Dispatcher:
 
     def _offers_to(self, job: str, position: dict[str, int]) -> Iterable[_Offer]:
         for name, ranks in self.policy.ranks[job].items():
-            k, holds = position[name], self.policy.holds_on(job, name)[::-1]
+            k = position[name]
+            holds = self.policy.holds_on(job, name)[::-1]
             slots = [hold.slots for hold in holds]
             raised = [hold.rank for hold in holds] + [-np.inf]
-            for band, held in {band: n for n, band in enumerate(self._band_of[k][:-1])}.items():
+            held_in = {band: held for held, band in enumerate(self._band_of[k][:-1])}
+            for band, held in held_in.items():
                 rank = ranks[held] if isinstance(ranks, Sequence) else ranks
                 order = {"label": k, "queue": held * len(position) + k}.get(self.policy.ties, 0)
                 yield _Offer(rank, order, band, k, slots, raised)
@@ -288,24 +272,22 @@ class Dispatcher:
             )
         return int(server)
 
+    def _group_of(self, server: int) -> int:
+        return bisect_right(self._first, server) - 1
+
     def _choose(self, job: str) -> int | None:
-        if not (tied := self._best_bands(job)):
+        bands = [self._bands[band] for band in sorted(self._best_bands(job))]
+        if not bands:
             return None
-        bands = [self._bands[band] for band in sorted(tied)]
         if self._draw is not None:
-            ends = list(accumulate(len(band.members) for band in bands))
-            pick = min(int(self._draw * ends[-1]), ends[-1] - 1)
-            chosen = bisect_right(ends, pick)
-            return bands[chosen].members[pick - ends[chosen]]
-        if turn := self._turn[job]:
-            later = [label for band in bands if (label := band.lowest(turn)) is not None]
-            if later:
-                return min(later)
-        return min(label for band in bands if (label := band.lowest()) is not None)
+            return _drawn(bands, self._draw)
+        server = _lowest(bands, self._turn[job])
+        return _lowest(bands, 0) if server is None else server
 
     def _best_bands(self, job: str) -> list[int]:
         """The bands whose servers tie for the least rank, as the holds now stand."""
-        best, tied = (np.inf, 0), []
+        best = (np.inf, 0)
+        tied = []
         for rank, order, band, k, hold_slots, hold_ranks in self._offers[job]:
             if (rank, order) > best:
                 break  # a hold can only raise the ranks that follow
@@ -316,25 +298,29 @@ class Dispatcher:
                 spare = (self._free[k] - 1) * self.farm.groups[k].servers // self._on[k]
                 rank = max(rank, hold_ranks[bisect_right(hold_slots, spare)])
             if (rank, order) < best:
-                best, tied = (rank, order), [band]
+                best = (rank, order)
+                tied = [band]
             elif (rank, order) == best:
                 tied.append(band)
         return tied
 
     def _move(self, server: int, step: int) -> None:
-        k, held = bisect_right(self._first, server) - 1, self._held[server]
+        k = self._group_of(server)
+        held = self._held[server]
         self._held[server] += step
         if server in self._disabled:
             return
         self._free[k] -= step
-        old, new = self._band_of[k][held], self._band_of[k][held + step]
+        old = self._band_of[k][held]
+        new = self._band_of[k][held + step]
         if old != new:
             self._bands[old].remove(server)
             self._bands[new].add(server)
 
     def _count_in_service(self, server: int, step: int) -> _Band:
         """Add a server to its group's totals, or take it away, and give the band for its jobs."""
-        k, held = bisect_right(self._first, server) - 1, self._held[server]
+        k = self._group_of(server)
+        held = self._held[server]
         self._on[k] += step
         self._free[k] += step * (self.farm.groups[k].buffer - held)
         return self._bands[self._band_of[k][held]]
@@ -356,22 +342,47 @@ class _Band:
         self._place[label] = len(self.members)
         self.members.append(label)
         at = label - self.labels.start
-        self._present[at] = self._blocks[at // _BLOCK] = 1
+        self._present[at] = 1
+        self._blocks[at // _BLOCK] = 1
 
     def remove(self, label: int) -> None:
-        place, last = self._place.pop(label), self.members.pop()
+        # The last member fills the gap.
+        place = self._place.pop(label)
+        last = self.members.pop()
         if last != label:
-            self.members[place], self._place[last] = last, place
+            self.members[place] = last
+            self._place[last] = place
         self._present[label - self.labels.start] = 0
 
-    def lowest(self, least: int = 0) -> int | None:
+    def lowest(self, least: int) -> int | None:
         """The lowest member that is `least` or more."""
         at = max(0, least - self.labels.start)
-        while (block := self._blocks.find(1, at // _BLOCK)) >= 0:
-            start, end = block * _BLOCK, (block + 1) * _BLOCK
-            if (found := self._present.find(1, max(at, start), end)) >= 0:
+        while True:
+            block = self._blocks.find(1, at // _BLOCK)
+            if block < 0:
+                return None
+            start = block * _BLOCK
+            found = self._present.find(1, max(at, start), start + _BLOCK)
+            if found >= 0:
                 return self.labels.start + found
-            if at <= start:
+            if at <= start:  # the whole block was searched, and need not be again
                 self._blocks[block] = 0
-            at = end
-        return None
+            at = start + _BLOCK
+
+
+def _lowest(bands: list[_Band], least: int) -> int | None:
+    """The lowest label in any of the bands that is `least` or more."""
+    lowest = None
+    for band in bands:
+        label = band.lowest(least)
+        if label is not None and (lowest is None or label < lowest):
+            lowest = label
+    return lowest
+
+
+def _drawn(bands: list[_Band], draw: float) -> int:
+    """The member of the bands that a uniform number from [0, 1) picks."""
+    ends = list(accumulate(len(band.members) for band in bands))
+    pick = min(int(draw * ends[-1]), ends[-1] - 1)
+    chosen = bisect_right(ends, pick)
+    return bands[chosen].members[pick - ends[chosen]]

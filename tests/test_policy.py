@@ -11,7 +11,6 @@ from support import small_farm
 
 import rmab_farm as rf
 from rmab_farm.policy.named import pas, whittle
-from rmab_farm.policy.ranks import fitted
 from rmab_farm.resolve import NAMED
 
 # Energy above idle per job: 2 on old, 1 on new.
@@ -155,9 +154,21 @@ def test_holds_follow_a_group_that_gains_or_loses_servers(servers):
     made = replace(NAMED["no-wait"](FARM), farm=FARM)
     farm = rf.Farm([OLD, replace(NEW, servers=servers)], FARM.jobs)
     with pytest.warns(rf.FarmWarning, match=f"group 'new' has servers {servers}, not 4"):
-        dispatcher = rf.Dispatcher(farm, fitted(made, farm))
+        dispatcher = rf.Dispatcher(farm, made)
     # As on the farm that it was made for, no job waits while a server is idle.
     assert sorted(dispatcher.assign("batch") for _ in range(2 + servers)) == [*range(2 + servers)]
+
+
+@pytest.mark.parametrize("name", ["pas", "no-wait"])
+def test_a_stored_plan_for_servers_with_cores_applies_with_one_server_fewer(name, tmp_path):
+    racks = rf.example("racks")
+    made = replace(NAMED[name](racks), farm=racks)
+    rf.save_policy(made, path := tmp_path / "plan.toml")
+    assert rf.load_policy(path) == made
+    assert f"format_version = {1 if name == 'pas' else 2}" in path.read_text()
+    fewer = replace(racks, groups=[*racks.groups[:2], replace(racks.groups[2], servers=19)])
+    with pytest.warns(rf.FarmWarning, match="'new' has servers 19, not 20"):
+        assert rf.Dispatcher(fewer, path).policy.ranks == made.ranks
 
 
 def test_the_same_farm_under_another_name_passes_in_silence(recwarn):

@@ -6,6 +6,7 @@ Users keep these files, so every release must open every earlier format version.
 import os
 import reprlib
 from collections.abc import Callable, Mapping
+from dataclasses import replace
 from typing import Any
 
 from rmab_farm.errors import InputError, whole
@@ -13,7 +14,7 @@ from rmab_farm.farm.model import Farm, JobType, ServerGroup, to_fields
 from rmab_farm.files import farms
 from rmab_farm.files.documents import keyed, read_document, write_document
 from rmab_farm.files.streams import FilePath, as_path, at
-from rmab_farm.policy.ranks import Hold, Policy
+from rmab_farm.policy.ranks import Hold, Policy, is_table
 
 FORMAT_VERSION = 2  # adds lists of holds, ties in turn, and the newer keys of a farm
 
@@ -28,7 +29,8 @@ def policy_document(policy: Policy) -> dict[str, Any]:
         "holds": _each(policy.holds, _hold_entry),
     }
     if policy.farm is not None:
-        document["farm"] = {"name": policy.farm.name, **farms.to_document(policy.farm)}
+        farm = replace(policy.farm, groups=[_as_curves(group) for group in policy.farm.groups])
+        document["farm"] = {"name": farm.name, **farms.to_document(farm)}
     return document
 
 
@@ -64,7 +66,8 @@ def load_policy(path: FilePath) -> Policy:
     with at(path):
         if not isinstance(data, Mapping) or "format_version" not in data:
             raise InputError("this is not a policy file: it has no format_version")
-        if (version := whole("format_version", data["format_version"])) > FORMAT_VERSION:
+        version = whole("format_version", data["format_version"])
+        if version > FORMAT_VERSION:
             raise InputError(
                 f"format_version is {version}, and this release reads up to {FORMAT_VERSION}; "
                 "upgrade rmab-farm"
@@ -81,12 +84,20 @@ def load_policy(path: FilePath) -> Policy:
 
 def _each(table: Any, convert: Callable[[Any], Any]) -> Any:
     """Convert the entries of a table by job and group. Policy refuses any other shape."""
-    if not isinstance(table, Mapping) or not all(isinstance(r, Mapping) for r in table.values()):
+    if not is_table(table):
         return table
     return {job: {group: convert(row[group]) for group in row} for job, row in table.items()}
 
 
+def _as_curves(group: ServerGroup) -> ServerGroup:
+    """A group with cores as its load curves, which every version of the format can hold."""
+    if "cores" not in to_fields(group):
+        return group
+    return replace(group, busy_power=group.powers[1:].tolist())
+
+
 def _short(rank: Any) -> Any:
+    """Whole ranks as integers."""
     if isinstance(rank, tuple):
         return list(map(_short, rank))
     return int(rank) if rank.is_integer() and abs(rank) < 2**53 else rank
@@ -115,7 +126,9 @@ def _hold_entry(hold: Any) -> Any:
 
 def _hold(data: Any) -> Any:
     """One hold, or several as two lists of equal length."""
-    slots, rank = map(keyed("a hold", data, Hold._fields).get, Hold._fields)
+    keyed("a hold", data, Hold._fields)
+    slots = data["slots"]
+    rank = data["rank"]
     if not isinstance(slots, list):
         return Hold(slots, rank)
     if not isinstance(rank, list) or len(rank) != len(slots):
@@ -124,7 +137,8 @@ def _hold(data: Any) -> Any:
 
 
 def _name(data: Mapping[str, Any], default: str) -> str:
-    if not isinstance(name := data.get("name", default), str):
+    name = data.get("name", default)
+    if not isinstance(name, str):
         raise InputError(f"name must be text, not {reprlib.repr(name)}")
     return name
 

@@ -12,6 +12,10 @@ from rmab_farm.farm.model import Farm, Floats
 # One number for every job type, or one for each type named.
 Limit = float | Mapping[str, float] | None
 
+# Of two policies within SAME_ENERGY, advice prefers the one whose p99 is CLEARLY_SHORTER.
+SAME_ENERGY = 0.01
+CLEARLY_SHORTER = 0.1
+
 
 @dataclass(frozen=True)
 class Miss:
@@ -25,11 +29,6 @@ class Miss:
         "blocking", or "p99" for the 99th percentile of the response time.
     limit, measured : float
         The most that was allowed, and what was found.
-
-    Examples
-    --------
-    >>> Miss("web", "p99", limit=0.5, measured=0.75).excess
-    0.25
     """
 
     job: str
@@ -136,13 +135,15 @@ def _by_job(
 ) -> Floats:
     if not isinstance(limit, Mapping):
         return np.full(len(jobs), default if limit is None else check(what, limit))
-    if unknown := [name for name in limit if name not in jobs]:
-        raise InputError(f"{what}: unknown job {unknown[0]!r}; {suggest(unknown[0], jobs)}")
+    for name in limit:
+        if name not in jobs:
+            raise InputError(f"{what}: unknown job {name!r}; {suggest(name, jobs)}")
     given = {job: check(f"{what} of job {job!r}", value) for job, value in limit.items()}
     return np.array([given.get(job, default) for job in jobs])
 
 
 def _share(what: str, value: object) -> float:
-    if (share := not_negative(what, value)) > 1:
+    share = not_negative(what, value)
+    if share > 1:
         raise InputError(f"{what} is a share from 0 to 1, such as 0.001 for 0.1%, not {share:g}")
     return share

@@ -32,12 +32,14 @@ def check_size(farm: Farm) -> None:
 def occupancy_bands(farm: Farm, policy: Policy) -> Ints:
     """The band of each of `farm.levels`, counted from 0 across the groups."""
     start = farm.levels.start
+    # A band opens at an empty server and at a full one, and wherever a tie or a rank can change.
     opens_band = np.full(start[-1], policy.ties == "queue")
-    opens_band[start[:-1]] = opens_band[start[1:] - 1] = True
+    opens_band[start[:-1]] = True
+    opens_band[start[1:] - 1] = True
     for j, k in zip(farm.edges.job.tolist(), farm.edges.group.tolist(), strict=True):
         rank = policy.ranks[farm.jobs[j].name][farm.groups[k].name]
         if isinstance(rank, Sequence):
             opens_band[start[k] + 1 : start[k + 1] - 1] |= np.diff(rank) != 0
-    open_bands = np.add.reduceat(opens_band, start[:-1]) - 1
-    limits.RANKS.check(open_bands[farm.edges.group].sum(), f"policy {policy.name!r}")
+    bands_with_room = np.add.reduceat(opens_band, start[:-1]) - 1
+    limits.RANKS.check(bands_with_room[farm.edges.group].sum(), f"policy {policy.name!r}")
     return np.cumsum(opens_band, dtype=np.int64) - 1

@@ -21,7 +21,7 @@ import numpy as np
 from rmab_farm._base import limits
 from rmab_farm.errors import positive
 from rmab_farm.farm import curves
-from rmab_farm.farm.model import Farm, Floats, ServerGroup
+from rmab_farm.farm.model import Farm, Floats, ServerGroup, connected_parts
 from rmab_farm.policy.ranks import Hold, Policy, Rank, by_edge, compact
 
 NEED = 2.5
@@ -121,19 +121,14 @@ def _reaches(farm: Farm) -> list[Reach]:
 
 def _tops(farm: Farm, hulls: list[curves.Hull]) -> Floats:
     """By group: twice the costliest alternative of any job type in its part of the farm."""
-    from scipy.sparse import coo_array, csgraph
-
-    # The connected part that each group lies in.
     job, group = farm.edges
-    nodes = len(farm.groups) + len(farm.jobs)
-    graph = coo_array((farm.work, (group, len(farm.groups) + job)), shape=(nodes, nodes))
-    part = csgraph.connected_components(graph, directed=False)[1][: len(farm.groups)]
+    part = connected_parts(farm).group
 
     # The most energy that a job of each type can take, and from that the top of each part.
     costs = np.array([hull.slope[np.isfinite(hull.slope)][-1] for hull in hulls])
     most_energy = np.zeros(len(farm.jobs))
     np.maximum.at(most_energy, job, costs[group] * farm.work)
-    top = np.zeros(nodes)
+    top = np.zeros(part.max() + 1)
     np.maximum.at(top, part[group], 2 * most_energy[job] / farm.work)
     return np.where(top[part] > 0, top[part], 1.0)
 
