@@ -13,11 +13,9 @@ from rmab_farm.farm.model import Farm, Floats, Ints
 from rmab_farm.simulate.kernels.choices import AT_RANDOM, Layout
 from rmab_farm.simulate.kernels.engine import Tally, Tick
 from rmab_farm.simulate.kernels.events import Arrivals, EventEngine
-from rmab_farm.simulate.kernels.guide_table import guide_table
 from rmab_farm.simulate.kernels.markov import MarkovEngine
-from rmab_farm.simulate.kernels.poisson_arrivals import arrive
+from rmab_farm.simulate.kernels.primitives import draw_arrivals, guide_table, stream
 from rmab_farm.simulate.kernels.response_times import Histogram
-from rmab_farm.simulate.kernels.uniforms import stream
 from rmab_farm.simulate.sizes import Workload
 
 MIN_STAYS = 10  # a warm-up lasts this many stays of a job, and more if sizes have a long tail
@@ -66,14 +64,17 @@ class PoissonEngine(EventEngine):
         histogram: Histogram | None = None,
     ) -> None:
         super().__init__(setting.farm, setting.layout, servers_on, setting.discipline, histogram)
-        self.gaps, self.ties = generator(seed, 0), generator(seed, 2)
+        self.gaps = generator(seed, 0)
         self.kinds = stream(branch(seed, 1))
+        self.ties = generator(seed, 2)
         self.sizes = setting.workload.sampler(branch(seed, 3))
-        self.now, self.lightest = 0.0, float(self.farm.work.min())
+        self.now = 0.0
+        self.lightest = float(self.farm.work.min())
         self.set_rates(rates)
 
     def set_rates(self, rates: Floats) -> None:
-        self.rates, self.arrival_rate = rates, float(rates.sum())
+        self.rates = rates
+        self.arrival_rate = float(rates.sum())
         self.mix = guide_table(rates if self.arrival_rate else rates + 1)
 
     def advance(self, arrivals: int, tick: Tick) -> Tally:
@@ -92,9 +93,10 @@ class PoissonEngine(EventEngine):
             self._serve(times[:early], jobs[:early], times[-1:].min(initial=end), tick)
 
     def _draw(self, count: int) -> tuple[Floats, Ints]:
-        times, jobs = self.gaps.standard_exponential(count), np.empty(count, dtype=np.int64)
+        times = self.gaps.standard_exponential(count)
+        jobs = np.empty(count, dtype=np.int64)
         if count:
-            arrive(times, jobs, self.now, 1 / self.arrival_rate, self.mix, self.kinds)
+            draw_arrivals(times, jobs, self.now, 1 / self.arrival_rate, self.mix, self.kinds)
         return times, jobs
 
     def _serve(self, times: Floats, jobs: Ints, until: float, tick: Tick) -> None:
@@ -114,16 +116,20 @@ def warm_up(
 
     Without a `tick` it shows a bar of its own.
     """
-    done, length, events, jobs = 0, 1024, 0, 0.0
+    done = events = 0
+    length = 1024
+    jobs = 0.0
     filling = _time_to_meet_all(engine.farm, engine.rates) * engine.arrival_rate
     while done < most and filling < most:
         # The length doubles until it passes `filling`, which gives the bar its expected time.
         left = 2 ** math.ceil(math.log2(max(done + length, filling))) - done
         with nullcontext(tick) if tick else progress.task("warming up", left) as advance:
             tally = engine.advance(length, advance)
-        done, events = done + length, events + tally.events
+        done += length
+        events += tally.events
         filling = max(filling, time_to_fill(tally, workload) * engine.arrival_rate)
-        before, jobs = jobs, tally.job_time.sum() / tally.time
+        before = jobs
+        jobs = tally.job_time.sum() / tally.time
         if done >= filling and jobs <= 1.02 * before:
             # With a margin, so that a replication that goes a little deeper needs no rerun.
             return min(most, math.ceil(max(1.3 * filling, done - length))), events

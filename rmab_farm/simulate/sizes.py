@@ -75,7 +75,8 @@ class Workload(NamedTuple):
         def shapes(jobs: Ints) -> Floats:
             if len(self.distributions) == 1:
                 return self.distributions[0].draw(streams[0], len(jobs))
-            drawn, owner = np.empty(len(jobs)), self.distribution_of[jobs]
+            drawn = np.empty(len(jobs))
+            owner = self.distribution_of[jobs]
             for position, each in enumerate(self.distributions):
                 rows = np.flatnonzero(owner == position)
                 drawn[rows] = each.draw(streams[position], len(rows))
@@ -94,10 +95,14 @@ def workload(farm: Farm, sizes: Sizes) -> Workload:
     if not isinstance(sizes, Mapping):
         shared = _distribution(sizes)
         return Workload(shared.name, [shared], np.zeros(len(names), dtype=np.int64), farm.sizes)
-    if unknown := [name for name in sizes if name not in names]:
+    unknown = [name for name in sizes if name not in names]
+    if unknown:
         raise InputError(f"sizes: unknown job {unknown[0]!r}; {suggest(unknown[0], names)}")
-    if missing := [name for name in names if name not in sizes]:
+    missing = [name for name in names if name not in sizes]
+    if missing:
         raise InputError(f"sizes: job {missing[0]!r} is missing; give sizes for every job type")
+
+    # Job types that are given the same shape share one distribution.
     keys = [sizes[name] if isinstance(sizes[name], str) else id(sizes[name]) for name in names]
     distributions = {
         key: _distribution(sizes[name]) for key, name in dict(zip(keys, names, strict=True)).items()
@@ -145,7 +150,8 @@ def _named(name: str) -> Distribution:
 
 def _parameter(name: str, text: str, above: float, most: float, example: str) -> float:
     with suppress(ValueError):
-        if above < (value := float(text)) <= most:
+        value = float(text)
+        if above < value <= most:
             return value
     raise InputError(
         f"sizes {reprlib.repr(name)}: the parameter must be a number above {above:g} and at most "
@@ -157,7 +163,8 @@ def _from_scipy(given: Any) -> Distribution:
     name = getattr(getattr(given, "dist", given), "name", type(given).__name__)
     newer = hasattr(given, "iccdf")
     try:
-        mean, least = float(given.mean()), float(given.support()[0])
+        mean = float(given.mean())
+        least = float(given.support()[0])
         variance = float(given.variance() if newer else given.var())
     except (AttributeError, TypeError) as error:
         raise InputError(
@@ -188,14 +195,15 @@ def _sample(given: Any) -> Distribution:
             "sizes must be a name, a frozen scipy.stats distribution, a list of numbers, or a "
             f"mapping of job names to those, not {reprlib.repr(given)}"
         )
-    if len(bad := np.flatnonzero(~(np.isfinite(sample) & (sample >= 0)))):
+    bad = np.flatnonzero(~(np.isfinite(sample) & (sample >= 0)))
+    if len(bad):
         raise InputError(
             f"sizes: the sample has {sample[bad[0]]} at position {bad[0]}; "
             "sizes must be finite, and zero or more"
         )
     if not sample.any():
         raise InputError("sizes: the sample is all zeros; it needs a mean above zero")
-    sample /= sample.max()
+    sample /= sample.max()  # first, so that the sum cannot overflow
     sample /= sample.mean()
     return Distribution(
         f"sample of {len(sample)}",

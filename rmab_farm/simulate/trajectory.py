@@ -41,17 +41,23 @@ def sample_path(
     """
     farm = resolve_farm(farm)
     farm.require_unit_work("sample_path, which uses the Markov kernel,")
-    interval, samples = positive("interval", interval), whole("samples", samples)
-    levels, seed = farm.levels, np.random.SeedSequence(seed_of(rng))
+    interval = positive("interval", interval)
+    samples = whole("samples", samples)
+    seed = np.random.SeedSequence(seed_of(rng))
+    levels = farm.levels
     limits.ROWS.check(samples * len(levels.group), "sample_path", "take fewer samples")
     layout = lay_out(farm, resolve_policy(farm, policy))
     engine = MarkovEngine(farm, layout, farm.arrival_rates, farm.servers, seed)
+
+    # The chain takes a Poisson number of steps in each interval.
     above = np.empty((samples, len(levels.group)), dtype=np.int64)
     steps = generator(seed, 0).poisson(engine.step_rate * interval, samples)
     with progress.task("simulating", float(steps.sum())) as advance:
         for row, count in zip(above, steps.tolist(), strict=True):
             engine.walk(count, advance)
             row[:] = engine.pool.levels["above"]
+
+    # The servers at a level are those at or above it, less those above it.
     at_least = np.roll(above, 1, axis=1)
     at_least[:, levels.start[:-1]] = farm.servers
     names = pl.Series([group.name for group in farm.groups])

@@ -11,7 +11,7 @@ from rmab_farm.simulate.kernels.choices import (
     RANK_SHIFT,
     TIE_BITS,
 )
-from rmab_farm.simulate.kernels.records import NOWHERE, index, signed
+from rmab_farm.simulate.kernels.primitives import NOWHERE, index, signed
 from rmab_farm.simulate.kernels.server_state import Pool, lowest_member, move, next_member
 
 LAP = 2**40  # more than any label
@@ -22,7 +22,10 @@ def admit(pool: Pool, job: int, draw: float, now: float) -> tuple[int, int]:
     """Route one job, and return its choice and server, or NOWHERE. `draw` is uniform on [0, 1)."""
     kind = pool.jobs[job]
     kind.arrivals += 1
-    best, chosen, chosen_band = NO_KEY, NOWHERE, NOWHERE
+
+    # Find the choice with the least key.
+    best = NO_KEY
+    chosen = chosen_band = NOWHERE
     position = kind.first
     while pool.choices[position].key < best:
         choice = pool.choices[position]
@@ -30,17 +33,21 @@ def admit(pool: Pool, job: int, draw: float, now: float) -> tuple[int, int]:
         if band < choice.end:
             key = _key(pool, choice, band)
             if key < best:
-                best, chosen, chosen_band = key, position, band
+                best = key
+                chosen = position
+                chosen_band = band
                 if key == choice.key:  # no later choice can beat it
                     break
         position = index(position + 1)
     if chosen == NOWHERE:
         kind.blocked += 1
         return NOWHERE, NOWHERE
+
+    # Pick one of the servers that have that key.
     if rarely(pool.pick == AT_RANDOM):
-        chosen, server = _any(pool, _list_tied(pool, kind.first, best), draw)
+        chosen, server = _random_server(pool, _list_tied(pool, kind.first, best), draw)
     elif rarely(pool.pick != ONE_BAND):
-        chosen, server = _next(pool, _list_tied(pool, kind.first, best), signed(kind.turn))
+        chosen, server = _next_server(pool, _list_tied(pool, kind.first, best), signed(kind.turn))
         if pool.pick == IN_TURN:
             kind.turn = server + 1
     else:
@@ -63,10 +70,10 @@ def _lowest_band(pool: Pool, choice: Any) -> int:
 
 @inline
 def _key(pool: Pool, choice: Any, band: int) -> int:
-    key: int = pool.keys[index(choice.keys + band)]
+    key: int = pool.keys[index(choice.first_key + band - choice.band)]
     if choice.most:  # it has holds
         free = min(max(pool.groups[choice.group].free, choice.fewest), choice.most)
-        floor = signed(pool.floors[index(choice.floors + free)])
+        floor = signed(pool.floors[index(choice.first_floor + free - choice.fewest)])
         key = max(key, floor << RANK_SHIFT | key & TIE_BITS)
     return key
 
@@ -80,7 +87,8 @@ def _list_tied(pool: Pool, position: int, best: int) -> int:
         band = _lowest_band(pool, choice)
         while band < choice.end and _key(pool, choice, band) == best:
             entry = pool.tied[index(count)]
-            entry.choice, entry.band = position, band
+            entry.choice = position
+            entry.band = band
             count += pool.bands[band].count > 0
             band = index(band + 1)
         position = index(position + 1)
@@ -88,11 +96,13 @@ def _list_tied(pool: Pool, position: int, best: int) -> int:
 
 
 @inline
-def _any(pool: Pool, count: int, draw: float) -> tuple[int, int]:
+def _random_server(pool: Pool, count: int, draw: float) -> tuple[int, int]:
+    """The choice and label of a random server of the tied bands."""
     total = 0
     for i in range(count):
         total += pool.bands[pool.tied[index(i)].band].count
-    pick, i = min(int(draw * total), total - 1), 0
+    pick = min(int(draw * total), total - 1)
+    i = 0
     while pick >= pool.bands[pool.tied[index(i)].band].count:
         pick -= pool.bands[pool.tied[index(i)].band].count
         i += 1
@@ -101,9 +111,10 @@ def _any(pool: Pool, count: int, draw: float) -> tuple[int, int]:
 
 
 @inline
-def _next(pool: Pool, count: int, start: int) -> tuple[int, int]:
+def _next_server(pool: Pool, count: int, start: int) -> tuple[int, int]:
     """The first label from `start` on, or else the lowest, which is a lap further."""
-    nearest, chosen = 2 * LAP, NOWHERE
+    nearest = 2 * LAP
+    chosen = NOWHERE
     for i in range(count):
         entry = pool.tied[index(i)]
         first = signed(pool.groups[pool.choices[entry.choice].group].label)
@@ -111,5 +122,6 @@ def _next(pool: Pool, count: int, start: int) -> tuple[int, int]:
         if member < 0:
             member = lowest_member(pool, entry.band) + LAP * (start > first)
         if first + member < nearest:
-            nearest, chosen = first + member, entry.choice
+            nearest = first + member
+            chosen = entry.choice
     return chosen, index(nearest % LAP)

@@ -15,10 +15,11 @@ from rmab_farm._base import limits
 from rmab_farm.farm.model import Farm, Floats, Ints
 from rmab_farm.policy.bands import check_size, occupancy_bands
 from rmab_farm.policy.ranks import Hold, Policy
-from rmab_farm.simulate.kernels.records import Records, records, starts
+from rmab_farm.simulate.kernels.primitives import Records, records, starts
 
 # How a server is picked: from the one best band, or from all the bands that tie.
 ONE_BAND, LOWEST_LABEL, IN_TURN, AT_RANDOM = range(4)
+PICKS = {"queue": ONE_BAND, "label": LOWEST_LABEL, "turn": IN_TURN, "random": AT_RANDOM}
 RANK_SHIFT = 32
 TIE_BITS = 2**RANK_SHIFT - 1
 NO_KEY = np.iinfo(np.int64).max
@@ -40,23 +41,26 @@ class Layout(NamedTuple):
     pick: int
     first: Ints
     choices: Records
-    keys: Ints  # of a choice's band b, at `choice.keys + b`
+    keys: Ints  # of each choice's bands in order, from `choice.first_key` on
     staircases: list[Staircase]
 
 
 def lay_out(farm: Farm, policy: Policy) -> Layout:
     """The layout of a policy that fits the farm."""
     check_size(farm)
-    band, levels = occupancy_bands(farm, policy), farm.levels
+    band = occupancy_bands(farm, policy)
     lowest_level = np.flatnonzero(np.diff(band, prepend=-1))
-    occupancy = levels.occupancy[lowest_level]
-    first_band, full_band = band[levels.start[:-1]], band[levels.start[1:] - 1]
+    occupancy = farm.levels.occupancy[lowest_level]
+    first_band = band[farm.levels.start[:-1]]
+    full_band = band[farm.levels.start[1:] - 1]
 
-    # One row for each edge and band with room.
+    # Make one row for each edge and band with room.
     bands = (full_band - first_band)[farm.edges.group]
     edge = np.repeat(np.arange(len(bands)), bands)
     group = farm.edges.group[edge]
     own_band = first_band[group] + np.arange(len(edge)) - starts(bands)[edge]
+
+    # Number the policy's ranks from 0, those of its holds among them.
     names = [(job.name, name) for job in farm.jobs for name in job.groups or ()]
     given = np.concatenate(
         [
@@ -67,65 +71,85 @@ def lay_out(farm: Farm, policy: Policy) -> Layout:
     holds = [policy.holds_on(job, name) for job, name in names]
     distinct = np.unique(np.append(given, [hold.rank for each in set(holds) for hold in each]))
     rank = np.searchsorted(distinct, given)
+
+    # Give each row its key.
     ties = {"label": group, "queue": occupancy[own_band] * len(farm.groups) + group}
     keys = rank << RANK_SHIFT | ties.get(policy.ties, 0)
 
+    # Cut the rows into choices, at each new edge and wherever the rank falls.
     begins = np.flatnonzero((np.diff(edge, prepend=-1) > 0) | (np.diff(rank, prepend=0) < 0))
-    ends = np.append(begins[1:], len(edge))
+    lengths = np.diff(begins, append=len(edge))
+
+    # Sort each job type's choices by their best key.
     job = farm.edges.job[edge[begins]]
     order = np.lexsort((keys[begins], job))
-    begins, ends = begins[order], ends[order]
-    listed = np.bincount(job) + 1
+    begins = begins[order]
     choices = records(
         wide=("key",),
         key=keys[begins],
         group=group[begins],
         band=own_band[begins],
-        end=own_band[begins] + ends - begins,
-        keys=(begins - own_band[begins]) % 2**32,
-        floors=0,
+        end=own_band[begins] + lengths[order],
+        first_key=begins,
+        first_floor=0,
         fewest=0,
         most=0,
         job=job,
         slowness=1 / farm.speeds[edge[begins]],
     )
-    last = np.zeros(1, choices.dtype)
-    last["key"] = NO_KEY
-    choices = np.insert(choices, np.cumsum(listed - 1), last)
 
+    # Close each type's list with a choice that nothing takes.
+    counts = np.bincount(job)
+    closing = np.zeros(1, choices.dtype)
+    closing["key"] = NO_KEY
+    choices = np.insert(choices, np.cumsum(counts), closing)
+    positions = np.arange(len(job)) + job
+
+    pick = PICKS[policy.ties]
+    if pick == LOWEST_LABEL and bands.max() == 1:  # the key already names the lowest group
+        pick = ONE_BAND
+    staircases = _staircases(farm, holds, distinct, edge[begins], positions)
+    return Layout(band, pick, starts(counts + 1), choices, keys, staircases)
+
+
+def _staircases(
+    farm: Farm, holds: list[tuple[Hold, ...]], ranks: Floats, edges: Ints, positions: Ints
+) -> list[Staircase]:
+    """Gather the choices at `positions`, which lie on `edges`, by their group and holds."""
     sharing: dict[tuple[int, tuple[Hold, ...]], list[int]] = defaultdict(list)
-    for position, each in zip(np.arange(len(job)) + job, edge[begins].tolist(), strict=True):
-        if holds[each]:
-            sharing[int(farm.edges.group[each]), holds[each]].append(position)
-    staircases = [
+    for position, edge in zip(positions.tolist(), edges.tolist(), strict=True):
+        if holds[edge]:
+            sharing[int(farm.edges.group[edge]), holds[edge]].append(position)
+    return [
         Staircase(
-            k,
+            group,
             np.array([min(hold.slots, limits.TRACKED_SLOTS.most) for hold in steps]),
-            np.searchsorted(distinct, [hold.rank for hold in steps]),
-            np.array(positions),
+            np.searchsorted(ranks, [hold.rank for hold in steps]),
+            np.array(choices),
         )
-        for (k, steps), positions in sharing.items()
+        for (group, steps), choices in sharing.items()
     ]
-    picks = {"label": LOWEST_LABEL if bands.max() > 1 else ONE_BAND, "queue": ONE_BAND}
-    picks |= {"turn": IN_TURN, "random": AT_RANDOM}
-    return Layout(band, picks[policy.ties], starts(listed), choices, keys, staircases)
 
 
 def with_floors(farm: Farm, layout: Layout, servers_on: Ints) -> tuple[Records, NDArray[np.int32]]:
     """The choices, and a table of the rank that their holds impose with these servers on.
 
-    With f slots free, that rank is at `choice.floors + f`, f kept between `fewest` and `most`.
+    From `choice.first_floor` on, the table has that rank for `fewest` to `most` free slots.
     """
-    choices, tables, used = layout.choices.copy(), [np.zeros(1, dtype=np.int32)], 1
+    choices = layout.choices.copy()
+    tables = [np.zeros(1, dtype=np.int32)]
+    used = 1
     for k, slots, ranks, positions in layout.staircases:
+        # The holds shrink with the servers that are on.
         rounded_up = -(-slots * servers_on[k] // farm.servers[k])
         slots = np.minimum(rounded_up, servers_on[k] * farm.buffers[k])
         free = np.arange(slots[-1], slots[0] + 2)
         limits.TRACKED_SLOTS.check(used + len(free), "the policy's holds", "give it fewer")
         in_force = np.searchsorted(-slots, -free, side="right")
         tables.append(np.append(0, ranks)[in_force].astype(np.int32))
-        choices["floors"][positions] = (used - free[0]) % 2**32
-        choices["fewest"][positions], choices["most"][positions] = free[0], free[-1]
+        choices["first_floor"][positions] = used
+        choices["fewest"][positions] = free[0]
+        choices["most"][positions] = free[-1]
         used += len(free)
     return choices, np.concatenate(tables)
 

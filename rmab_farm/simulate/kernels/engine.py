@@ -44,7 +44,8 @@ class Engine:
     """A farm in motion. It starts empty, with the first `servers_on` of each group on."""
 
     def __init__(self, farm: Farm, layout: Layout, servers_on: Ints) -> None:
-        self.farm, self.layout = farm, layout
+        self.farm = farm
+        self.layout = layout
         self.pool = empty_pool(farm, layout, servers_on)
         self.jobs_held = 0
         self.off_powers = np.array([group.off_power for group in farm.groups])
@@ -66,17 +67,23 @@ class Engine:
 
         `completed` is the work done, which counts jobs of mean size 1 with the least noise.
         """
-        farm, levels = self.farm, self.farm.levels
+        farm = self.farm
+        levels = farm.levels
         arrivals, blocked, above, asleep = collect(self.pool, elapsed)
+
+        # The server-time spent at each level is that at or above it, less that above it.
         first = levels.start[:-1]
         at_least = np.append(0.0, above[:-1])
         at_least[first] = farm.servers * float(elapsed) - asleep
         spent = np.maximum(at_least - above, 0) * unit
-        held_before, self.jobs_held = self.jobs_held, int(self.pool.levels["above"].sum())
+        work = np.add.reduceat(spent * levels.rate, first)
+
+        held_before = self.jobs_held
+        self.jobs_held = int(self.pool.levels["above"].sum())
         departures = (arrivals - blocked).sum() + held_before - self.jobs_held
         reached = (at_least > 0) & (levels.occupancy > 0)
         stays = (levels.occupancy * self.heaviest[levels.group])[reached] / levels.rate[reached]
-        work, unknown = np.add.reduceat(spent * levels.rate, first), np.full_like(arrivals, np.nan)
+        unknown = np.full_like(arrivals, np.nan)
         return Tally(
             time=elapsed * unit,
             events=int(arrivals.sum() + departures),

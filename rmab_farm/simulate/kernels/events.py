@@ -17,7 +17,7 @@ from rmab_farm.simulate.kernels import response_times
 from rmab_farm.simulate.kernels.admission import admit
 from rmab_farm.simulate.kernels.choices import Layout
 from rmab_farm.simulate.kernels.engine import Engine, Tally, Tick
-from rmab_farm.simulate.kernels.records import NOWHERE, Records, index, records, starts
+from rmab_farm.simulate.kernels.primitives import NOWHERE, Records, index, records, starts
 from rmab_farm.simulate.kernels.server_state import Pool, move
 
 DISCIPLINES = ("ps", "srpt", "fcfs")
@@ -98,7 +98,9 @@ class EventEngine(Engine):
 
     def tally_at(self, now: float) -> Tally:
         """The totals since the last tally, up to `now`."""
-        farm, choices, finished = self.farm, self.pool.choices, self.queues.finished
+        farm = self.farm
+        choices = self.pool.choices
+        finished = self.queues.finished
         by_job: Any = partial(np.bincount, choices["job"], minlength=len(farm.jobs))
         by_group: Any = partial(np.bincount, choices["group"], minlength=len(farm.groups))
         tally = self.tally(now - self.tallied)._replace(
@@ -107,7 +109,8 @@ class EventEngine(Engine):
             completed=by_group(finished["jobs"]),
             mean_work=by_group(finished["jobs"] * farm.sizes[choices["job"]] * choices["slowness"]),
         )
-        self.tallied, finished[:] = now, 0
+        self.tallied = now
+        finished[:] = 0
         return tally
 
     def check_clock(self, now: float, size: float) -> None:
@@ -122,22 +125,28 @@ class EventEngine(Engine):
 
 @kernel
 def _serve(pool: Pool, queues: Queues, arrivals: Arrivals, until: float, origin: float) -> None:
-    i, count = 0, len(arrivals.times)
+    i = 0
+    count = len(arrivals.times)
     while True:
         now = np.int64(queues.tree[1].due).view(np.float64)
         if now <= (arrivals.times[index(i)] if i < count else until):
+            # A departure comes next.
             server = index(queues.tree[1].winner)
             k = queues.servers[server].group
             _depart(pool, queues, server, now)
             move(pool, k, server, -1, now - origin)
             _schedule(queues, server, pool.groups[k].level, pool.held[server], now, True)
         elif i < count:
-            now, size = arrivals.times[index(i)], arrivals.sizes[index(i)]
-            job, draw = index(arrivals.jobs[index(i)]), arrivals.draws[index(i)]
+            # An arrival comes next.
+            now = arrivals.times[index(i)]
+            size = arrivals.sizes[index(i)]
+            job = index(arrivals.jobs[index(i)])
+            draw = arrivals.draws[index(i)]
             i += 1
             choice, server = admit(pool, job, draw, now - origin)
             if choice != NOWHERE:
-                level, held = pool.groups[pool.choices[choice].group].level, pool.held[server]
+                level = pool.groups[pool.choices[choice].group].level
+                held = pool.held[server]
                 work = size * pool.choices[choice].slowness
                 _arrive(queues, server, level, held - 1, now, work).choice = choice
                 _schedule(queues, server, level, held, now, False)
@@ -148,20 +157,26 @@ def _serve(pool: Pool, queues: Queues, arrivals: Arrivals, until: float, origin:
 @inline
 def _arrive(queues: Queues, server: int, level: int, held: int, now: float, work: float) -> Any:
     """Put a job in its place in a server's stack, and return its slot."""
-    state, slots = queues.servers[server], queues.slots
+    state = queues.servers[server]
+    slots = queues.slots
     place = index(state.bottom + held)
+
+    # Count the work done since the server's last event.
     if held:
         done = (now - state.updated) * queues.rates[index(level + held)]
         if queues.discipline == PS:
-            _wear(slots, state.bottom, place, done / held)
+            _subtract_work(slots, state.bottom, place, done / held)
         else:
             slots[index(place - 1)].left -= done
+
+    # Move up the jobs that will finish before this one.
     while place > state.bottom and (
         queues.discipline == FCFS or slots[index(place - 1)].left <= work
     ):
         slots[place] = slots[index(place - 1)]
         place = index(place - 1)
-    slots[place].left, slots[place].arrived = work, now
+    slots[place].left = work
+    slots[place].arrived = now
     return slots[place]
 
 
@@ -171,15 +186,16 @@ def _depart(pool: Pool, queues: Queues, server: int, now: float) -> None:
     top = index(state.bottom + pool.held[server] - 1)
     job = queues.slots[top]
     if queues.discipline == PS:
-        _wear(queues.slots, state.bottom, top, job.left)
-    finished, response = queues.finished[job.choice], now - job.arrived
+        _subtract_work(queues.slots, state.bottom, top, job.left)
+    response = now - job.arrived
+    finished = queues.finished[job.choice]
     finished.jobs += 1
     finished.response += response
     response_times.count(queues.histogram, pool.choices[job.choice].job, response)
 
 
 @inline
-def _wear(slots: Records, first: int, end: int, done: float) -> None:
+def _subtract_work(slots: Records, first: int, end: int, done: float) -> None:
     for slot in range(first, end):
         slots[index(slot)].left -= done
 
@@ -188,12 +204,14 @@ def _wear(slots: Records, first: int, end: int, done: float) -> None:
 def _schedule(queues: Queues, server: int, level: int, held: int, now: float, won: bool) -> None:
     """Set a server's next departure, and replay its matches up the tree; all, if it had `won`."""
     state = queues.servers[server]
-    state.updated, when = now, np.inf
+    state.updated = now
+    when = np.inf
     if held:
         left = max(0.0, queues.slots[index(state.bottom + held - 1)].left)
         sharing = held if queues.discipline == PS else 1
         when = now + left * sharing / queues.rates[index(level + held)]
-    due, winner = np.float64(when).view(np.int64), index(server)
+    due = np.float64(when).view(np.int64)
+    winner = index(server)
     node = index(len(queues.tree) // 2 + server)
     queues.tree[node].due = due
     while node > 1:
@@ -206,4 +224,5 @@ def _schedule(queues: Queues, server: int, level: int, held: int, now: float, wo
         match = queues.tree[node]
         if not won and (match.due == due) & (match.winner == winner):
             break
-        match.due, match.winner = due, winner
+        match.due = due
+        match.winner = winner

@@ -13,10 +13,16 @@ from rmab_farm.farm.model import Farm, Floats, Ints
 from rmab_farm.simulate.kernels.admission import admit
 from rmab_farm.simulate.kernels.choices import Layout
 from rmab_farm.simulate.kernels.engine import Engine, Tally, Tick
-from rmab_farm.simulate.kernels.guide_table import GuideTable, guide_table, look_up
-from rmab_farm.simulate.kernels.records import index
+from rmab_farm.simulate.kernels.primitives import (
+    GuideTable,
+    Stream,
+    guide_table,
+    index,
+    look_up,
+    stream,
+    uniform,
+)
 from rmab_farm.simulate.kernels.server_state import Pool, move
-from rmab_farm.simulate.kernels.uniforms import Stream, stream, uniform
 
 
 class MarkovEngine(Engine):
@@ -33,7 +39,9 @@ class MarkovEngine(Engine):
         seed: np.random.SeedSequence,
     ) -> None:
         super().__init__(farm, layout, servers_on)
-        self.stream, self.rates, self.arrival_rate = stream(seed), rates, float(rates.sum())
+        self.stream = stream(seed)
+        self.rates = rates
+        self.arrival_rate = float(rates.sum())
         levels = farm.levels
         fastest = levels.rate[levels.start[1:] - 1]
         offers = np.append(rates, servers_on * fastest)
@@ -59,7 +67,8 @@ class MarkovEngine(Engine):
 def _walk(
     pool: Pool, offers: GuideTable, accepts: Floats, state: Stream, start: int, steps: int
 ) -> None:
-    now, job_types = float(start), len(pool.jobs)
+    now = float(start)
+    job_types = len(pool.jobs)
     upcoming = look_up(offers, uniform(state))
     for _ in range(steps):
         sector, position = upcoming
@@ -69,6 +78,7 @@ def _walk(
         if sector < job_types:
             admit(pool, sector, position, now)
             continue
+        # The position names a server, and what is left of it decides whether a job ends.
         k = index(sector - job_types)
         group = pool.groups[k]
         member = min(index(position), index(group.on - 1))

@@ -11,7 +11,7 @@ import numpy as np
 from rmab_farm._base.jit import inline, rarely
 from rmab_farm.farm.model import Floats, Ints
 from rmab_farm.simulate.estimates import PERCENTILES
-from rmab_farm.simulate.kernels.records import NOWHERE, Records, index, records
+from rmab_farm.simulate.kernels.primitives import NOWHERE, Records, index, records
 
 
 class Histogram(NamedTuple):
@@ -36,32 +36,40 @@ def empty_histogram(job_types: int) -> Histogram:
 
 @inline
 def count(histogram: Histogram, job: int, response: float) -> None:
-    bits, dropped = np.float32(response).view(np.uint32), histogram.dropped_bits
+    bits = np.float32(response).view(np.uint32)
+    dropped = histogram.dropped_bits
     place = index((bits + (1 << dropped - 1)) >> dropped)
     histogram.counts[job, place] += 1
     span = histogram.spans[job]
     if rarely((place < span.low) | (place > span.high)):
-        span.low, span.high = min(span.low, place), max(span.high, place)
+        span.low = min(span.low, place)
+        span.high = max(span.high, place)
 
 
 def take(histogram: Histogram) -> list[Row]:
     """Empty the histogram, and return what it held."""
-    rows, spans = [], histogram.spans
+    rows = []
+    spans = histogram.spans
     for job in np.flatnonzero(spans["low"] <= spans["high"]).tolist():
         low, high = spans[job].item()
         bins = low + np.flatnonzero(histogram.counts[job, low : high + 1] > 0)
         rows.append(Row(job, bins, histogram.counts[job, bins]))
         histogram.counts[job, bins] = 0
-    spans["low"], spans["high"] = NOWHERE, 0
+    spans["low"] = NOWHERE
+    spans["high"] = 0
     return rows
 
 
-def pour(rows: list[Row], histogram: Histogram, weight: float = 1.0) -> None:
+def add_rows(rows: list[Row], histogram: Histogram, weight: float = 1.0) -> None:
     """Add what was taken from one histogram to another."""
     for job, bins, counts in rows:
         histogram.counts[job, bins] += weight * counts
         span = histogram.spans[job]
-        span["low"], span["high"] = min(span["low"], bins[0]), max(span["high"], bins[-1])
+        span["low"] = min(span["low"], bins[0])
+        span["high"] = max(span["high"], bins[-1])
+
+
+pour = add_rows
 
 
 def take_percentiles(
@@ -72,10 +80,11 @@ def take_percentiles(
     There is a row for each job type and a last one for all jobs. A row of no jobs is NaN.
     """
     found = np.full((len(histogram.spans) + 1, len(PERCENTILES)), np.nan)
-    if not (rows := take(histogram)):
+    rows = take(histogram)
+    if not rows:
         return found
     if into is not None:
-        pour(rows, into, weight)
+        add_rows(rows, into, weight)
     bins = np.arange(min(row.bins[0] for row in rows), max(row.bins[-1] for row in rows) + 1)
     together = Row(-1, bins, np.zeros(len(bins)))
     for row in rows:

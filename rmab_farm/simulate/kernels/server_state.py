@@ -13,7 +13,7 @@ from numpy.typing import NDArray
 from rmab_farm._base.jit import inline, kernel, lowest_bit, rarely
 from rmab_farm.farm.model import Farm, Floats, Ints
 from rmab_farm.simulate.kernels.choices import AT_RANDOM, Layout, with_floors
-from rmab_farm.simulate.kernels.records import Records, index, records, starts
+from rmab_farm.simulate.kernels.primitives import Records, index, records, starts
 
 
 class Pool(NamedTuple):
@@ -42,6 +42,7 @@ def empty_pool(farm: Farm, layout: Layout, servers_on: Ints) -> Pool:
     count = np.zeros_like(size)
     count[layout.band[first_level]] = farm.servers
 
+    # Lay out three layers of bits for each band, and fill those of the empty servers' bands.
     has_room = np.append(np.diff(owner) == 0, False)
     layers = np.array([-(-size // 64**depth) for depth in (1, 2, 3)]) * has_room
     low, middle, top = starts(layers.ravel()).reshape(3, -1)
@@ -52,7 +53,7 @@ def empty_pool(farm: Farm, layout: Layout, servers_on: Ints) -> Pool:
             bits[offset[band] : offset[band] + words] = -1
             bits[offset[band] + words : offset[band] + words + (rest > 0)] = (1 << rest) - 1
 
-    labels = np.arange(farm.servers.sum() * (layout.pick == AT_RANDOM), dtype=np.uint32)
+    labels = np.arange(farm.servers.sum() if layout.pick == AT_RANDOM else 0, dtype=np.uint32)
     choices, floors = with_floors(farm, layout, servers_on)
     pool = Pool(
         held=np.zeros(farm.servers.sum(), dtype=np.uint16),
@@ -101,7 +102,8 @@ def collect(pool: Pool, elapsed: float) -> tuple[Floats, Floats, Floats, Floats]
     """
     above = np.maximum(pool.levels["above"] * float(elapsed) - pool.levels["stamp"], 0)
     asleep = np.maximum(pool.groups["asleep"] * float(elapsed) - pool.groups["stamp"], 0)
-    arrivals, blocked = pool.jobs["arrivals"].astype(float), pool.jobs["blocked"].copy()
+    arrivals = pool.jobs["arrivals"].astype(float)
+    blocked = pool.jobs["blocked"].copy()
     pool.levels["stamp"] = pool.groups["stamp"] = pool.jobs["arrivals"] = pool.jobs["blocked"] = 0
     return arrivals, blocked, above, asleep
 
@@ -111,13 +113,15 @@ def switch_servers(pool: Pool, servers_on: Ints) -> None:
     """Leave on just the first `servers_on` of each group. The clock must stand at zero."""
     for k in range(len(servers_on)):
         group = pool.groups[k]
-        now_on, closed = np.int64(group.on), pool.levels[group.level + group.buffer].band
+        now_on = np.int64(group.on)
+        closed = pool.levels[group.level + group.buffer].band
         step = 1 if servers_on[k] < now_on else -1
         for member in range(min(now_on, servers_on[k]), max(now_on, servers_on[k])):
             server = index(group.label + member)
             held = pool.held[server]
             group.free -= step * (group.buffer - held)
             group.asleep += step * (held == 0)
+            # Move the server band by band between its own and the closed one.
             own = pool.levels[group.level + held].band
             band = own if step > 0 else closed
             for _ in range(closed - own):
@@ -150,7 +154,8 @@ def move(pool: Pool, k: int, server: int, step: int, now: float) -> None:
 @inline
 def lowest_member(pool: Pool, position: int) -> int:
     """The lowest server in a band that has one, counted from the first of its group."""
-    band, bits = pool.bands[position], pool.bits
+    band = pool.bands[position]
+    bits = pool.bits
     word = 0
     if rarely(pool.large):
         while not bits[index(band.top + word)]:
@@ -163,12 +168,15 @@ def lowest_member(pool: Pool, position: int) -> int:
 @inline
 def next_member(pool: Pool, position: int, start: int) -> int:
     """Like `lowest_member`, from member `start` on. It is −1 if the band has none there."""
-    band, bits = pool.bands[position], pool.bits
-    word, wanted = start >> 6, -1 << (start & 63)
+    band = pool.bands[position]
+    bits = pool.bits
+    word = start >> 6
+    wanted = -1 << (start & 63)
     while word < band.words:
         found = bits[index(band.low + word)] & wanted
         if found:
             return word << 6 | lowest_bit(found)
+        # The middle layer says which of the next words has a server.
         later = bits[index(band.middle + (word >> 6))] & -2 << (word & 63)
         skip = lowest_bit(later) if later else 64
         word = word // 64 * 64 + skip
@@ -179,7 +187,8 @@ def next_member(pool: Pool, position: int, start: int) -> int:
 @inline
 def _change_band(pool: Pool, group: Any, server: int, band: int, step: int) -> None:
     """Move a server from its band to the next one up or down."""
-    source, target = pool.bands[band], pool.bands[index(band + step)]
+    source = pool.bands[band]
+    target = pool.bands[index(band + step)]
     if rarely(pool.pick == AT_RANDOM):
         _swap_across(pool, server, source, target, step)
     else:
@@ -194,7 +203,8 @@ def _change_band(pool: Pool, group: Any, server: int, band: int, step: int) -> N
 
 @inline
 def _flip_bits(pool: Pool, member: int, source: Any, target: Any) -> None:
-    bits, low, middle, top = pool.bits, member >> 6, member >> 12, member >> 18
+    bits = pool.bits
+    low, middle, top = member >> 6, member >> 12, member >> 18  # its word in each layer
     if target.has_room:
         bits[target.low + low] |= 1 << (member & 63)
         bits[target.middle + middle] |= 1 << (low & 63)
@@ -216,6 +226,9 @@ def _swap_across(pool: Pool, server: int, source: Any, target: Any, step: int) -
     else:
         border = source.first
         source.first += 1
-    other, here = pool.by_band[border], pool.place[server]
-    pool.by_band[here], pool.place[other] = other, here
-    pool.by_band[border], pool.place[server] = server, border
+    other = pool.by_band[border]
+    here = pool.place[server]
+    pool.by_band[here] = other
+    pool.place[other] = here
+    pool.by_band[border] = server
+    pool.place[server] = border
