@@ -2,7 +2,7 @@
 
 import math
 from contextlib import nullcontext
-from typing import NamedTuple
+from typing import NamedTuple, Self
 
 import numpy as np
 
@@ -64,13 +64,17 @@ class PoissonEngine(EventEngine):
         histogram: Histogram | None = None,
     ) -> None:
         super().__init__(setting.farm, setting.layout, servers_on, setting.discipline, histogram)
-        self.gaps = generator(seed, 0)
-        self.kinds = stream(branch(seed, 1))
-        self.ties = generator(seed, 2)
-        self.sizes = setting.workload.sampler(branch(seed, 3))
+        self.workload = setting.workload
         self.now = 0.0
         self.lightest = float(self.farm.work.min())
         self.set_rates(rates)
+        self._seed(seed)
+
+    def fork(self, seed: np.random.SeedSequence) -> Self:
+        """A copy that goes on with other random numbers."""
+        twin = self.copy()
+        twin._seed(seed)
+        return twin
 
     def set_rates(self, rates: Floats) -> None:
         self.rates = rates
@@ -91,6 +95,12 @@ class PoissonEngine(EventEngine):
             times, jobs = self._draw(min(BLOCK, math.ceil(1.1 * expected) + 8) if expected else 0)
             early = times.searchsorted(end)
             self._serve(times[:early], jobs[:early], times[-1:].min(initial=end), tick)
+
+    def _seed(self, seed: np.random.SeedSequence) -> None:
+        self.gaps = generator(seed, 0)
+        self.kinds = stream(branch(seed, 1))
+        self.ties = generator(seed, 2)
+        self.sizes = self.workload.sampler(branch(seed, 3))
 
     def _draw(self, count: int) -> tuple[Floats, Ints]:
         times = self.gaps.standard_exponential(count)

@@ -2,8 +2,9 @@
 
 from __future__ import annotations
 
+import copy
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import NamedTuple, Self
 
 import numpy as np
 
@@ -33,6 +34,7 @@ class Tally(NamedTuple):
     energy: Floats
     busy_time: Floats
     job_time: Floats
+    growth: Floats  # the jobs held at the end, less those at the start
 
     def join(self, later: Tally) -> Tally:
         """The tally of both stretches."""
@@ -47,13 +49,31 @@ class Engine:
         self.farm = farm
         self.layout = layout
         self.pool = empty_pool(farm, layout, servers_on)
-        self.jobs_held = 0
+        self.held_by_group = np.zeros(len(farm.groups))
+        self.offered = 0  # the arrivals in all tallies so far
+        self.events = 0  # likewise
         self.off_powers = np.array([group.off_power for group in farm.groups])
         self.heaviest = np.zeros(len(farm.groups))  # the most work that a job brings to each group
         np.maximum.at(self.heaviest, farm.edges.group, farm.work)
         # Ctrl-C is seen between blocks, so a block shrinks where one event can take long.
         longest = int(np.bincount(farm.edges.job, farm.buffers[farm.edges.group]).max())
         self.block = min(2**16, max(1, 2**26 // longest))
+
+    @property
+    def jobs_held(self) -> int:
+        """The jobs in the farm at the last tally."""
+        return int(self.held_by_group.sum())
+
+    @property
+    def servers_on(self) -> Ints:
+        return self.pool.groups["on"].astype(np.int64)
+
+    def copy(self) -> Self:
+        """The same jobs on the same servers, with the counts of arrivals and events at zero."""
+        twin = copy.copy(self)
+        twin.pool = copy.deepcopy(self.pool)
+        twin.offered = twin.events = 0
+        return twin
 
     def switch(self, servers_on: Ints) -> None:
         """Leave on just the first `servers_on` of each group. Call it only after a tally."""
@@ -78,15 +98,21 @@ class Engine:
         spent = np.maximum(at_least - above, 0) * unit
         work = np.add.reduceat(spent * levels.rate, first)
 
-        held_before = self.jobs_held
-        self.jobs_held = int(self.pool.levels["above"].sum())
-        departures = (arrivals - blocked).sum() + held_before - self.jobs_held
+        # The jobs that were let in and are not held have left.
+        held = np.add.reduceat(self.pool.levels["above"], first, dtype=float)
+        growth = held - self.held_by_group
+        offered = int(arrivals.sum())
+        departures = int(offered - blocked.sum() - growth.sum())
+        self.held_by_group = held
+        self.offered += offered
+        self.events += offered + departures
+
         reached = (at_least > 0) & (levels.occupancy > 0)
         stays = (levels.occupancy * self.heaviest[levels.group])[reached] / levels.rate[reached]
         unknown = np.full_like(arrivals, np.nan)
         return Tally(
             time=elapsed * unit,
-            events=int(arrivals.sum() + departures),
+            events=offered + departures,
             deepest_stay=stays.max(initial=0),
             arrivals=arrivals,
             blocked=blocked,
@@ -98,4 +124,5 @@ class Engine:
             energy=np.add.reduceat(spent * levels.power, first) + asleep * unit * self.off_powers,
             busy_time=above[first] * unit,
             job_time=np.add.reduceat(above, first) * unit,
+            growth=growth,
         )

@@ -6,7 +6,7 @@ same instant.
 """
 
 from functools import partial
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, Self
 
 import numpy as np
 
@@ -86,6 +86,19 @@ class EventEngine(Engine):
             histogram=self.histogram,
         )
         self.tallied = 0.0
+
+    def copy(self) -> Self:
+        """The jobs keep their work left, and the copy has an empty histogram of its own."""
+        twin = super().copy()
+        twin.histogram = response_times.empty_histogram(len(self.farm.jobs))
+        twin.queues = self.queues._replace(
+            servers=self.queues.servers.copy(),
+            slots=self.queues.slots.copy(),
+            tree=self.queues.tree.copy(),
+            finished=self.queues.finished.copy(),
+            histogram=twin.histogram,
+        )
+        return twin
 
     def feed(self, arrivals: Arrivals, until: float, tick: Tick) -> None:
         """Serve these arrivals, and the departures up to and at `until`."""

@@ -6,6 +6,8 @@ number and no logarithm, lasts the same mean time in every state, and means the 
 policy, which makes the random numbers common to them.
 """
 
+from typing import Self
+
 import numpy as np
 
 from rmab_farm._base.jit import kernel
@@ -49,11 +51,20 @@ class MarkovEngine(Engine):
         self.offers = guide_table(offers, np.append(np.ones(len(rates)), servers_on))
         self.accepts = levels.rate / fastest[levels.group]
 
+    def fork(self, seed: np.random.SeedSequence) -> Self:
+        """A copy that goes on with other random numbers."""
+        twin = self.copy()
+        twin.stream = stream(seed)
+        return twin
+
     def advance(self, arrivals: int, tick: Tick) -> Tally:
+        """Take the steps that bring this many arrivals on average."""
         steps_per_arrival = self.step_rate / self.arrival_rate
         steps = round(arrivals * steps_per_arrival)
         self.walk(steps, lambda done: tick(done / steps_per_arrival))
-        return self.tally(steps, unit=1 / self.step_rate)
+        departed = self.pool.groups["departed"].copy()
+        self.pool.groups["departed"] = 0
+        return self.tally(steps, unit=1 / self.step_rate)._replace(mean_work=departed)
 
     def walk(self, steps: int, tick: Tick) -> None:
         """Take this many steps."""
@@ -85,3 +96,4 @@ def _walk(
         server = index(group.label + member)
         if position - member < accepts[group.level + pool.held[server]]:
             move(pool, k, server, -1, now)
+            group.departed += 1

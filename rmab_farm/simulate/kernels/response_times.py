@@ -92,5 +92,10 @@ def take_percentiles(
     for job, bins, counts in [*rows, together]:
         below = np.cumsum(counts)
         chosen = bins[np.searchsorted(below, np.array([*PERCENTILES.values()]) * below[-1] / 100)]
-        found[job] = (chosen << histogram.dropped_bits).astype(np.int32).view(np.float32)
+        found[job] = bin_times(chosen, histogram.dropped_bits)
     return found
+
+
+def bin_times(bins: Ints, dropped_bits: int) -> Floats:
+    """The time in the middle of each bin."""
+    return (bins << dropped_bits).astype(np.int32).view(np.float32).astype(float)

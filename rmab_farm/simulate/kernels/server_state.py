@@ -66,6 +66,7 @@ def empty_pool(farm: Farm, layout: Layout, servers_on: Ints) -> Pool:
             least=layout.band[first_level],  # the lowest band that has a server
             asleep=0,  # the servers that are off and empty
             stamp=0.0,
+            departed=0.0,  # counted by the Markov kernel only
         ),
         # `above` counts the group's servers that hold more than this level's jobs. A `stamp` adds
         # up the times at which a count rose, less those at which it fell.
