@@ -13,6 +13,7 @@ from rmab_farm.farm.model import Farm, Floats, Ints
 from rmab_farm.simulate.kernels.choices import AT_RANDOM, Layout
 from rmab_farm.simulate.kernels.engine import Tally, Tick
 from rmab_farm.simulate.kernels.events import Arrivals, EventEngine
+from rmab_farm.simulate.kernels.function_engine import FunctionEngine
 from rmab_farm.simulate.kernels.markov import MarkovEngine
 from rmab_farm.simulate.kernels.primitives import draw_arrivals, guide_table, stream
 from rmab_farm.simulate.kernels.response_times import Histogram
@@ -45,6 +46,8 @@ class Setting(NamedTuple):
         farm = self.farm
         rates = farm.arrival_rates if rates is None else rates
         servers_on = farm.servers if servers_on is None else servers_on
+        if self.layout.function:
+            return PoissonFunctionEngine(self, rates, servers_on, seed, histogram)
         memoryless = self.workload.exponential and self.discipline != "srpt" and farm.unit_work
         light = rates.sum() <= LIGHT_LOAD * (farm.capacities / farm.servers) @ servers_on
         if memoryless and not self.percentiles and not light:
@@ -114,6 +117,10 @@ class PoissonEngine(EventEngine):
         self.check_clock(until, self.lightest)
         draws = self.ties.random(len(times)) if self.pool.pick == AT_RANDOM else times
         self.feed(Arrivals(times, jobs, self.sizes(jobs), draws), until, tick)
+
+
+class PoissonFunctionEngine(FunctionEngine, PoissonEngine):
+    """The same arrivals and sizes, routed by a function."""
 
 
 SteadyEngine = MarkovEngine | PoissonEngine

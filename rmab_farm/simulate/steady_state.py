@@ -15,6 +15,7 @@ import numpy as np
 from rmab_farm._base.seeds import Seed, branch, seed_of
 from rmab_farm.errors import FarmWarning, InputError, positive, whole
 from rmab_farm.farm.model import Farm, Floats
+from rmab_farm.policy.function_policy import FunctionPolicy
 from rmab_farm.policy.ranks import Policy
 from rmab_farm.simulate import poisson
 from rmab_farm.simulate.estimates import REPLICATIONS, estimate, metric, ratio
@@ -35,7 +36,7 @@ FIRST_LENGTH = 10_000
 
 def run_together(
     farm: Farm,
-    policies: Sequence[Policy],
+    policies: Sequence[Policy | FunctionPolicy],
     *,
     arrivals: int | None = None,
     precision: float | None = None,
@@ -54,6 +55,8 @@ def run_together(
     work, seed, threads = workload(farm, sizes), seed_of(rng), worker_count(workers)
     goal = _goal(arrivals, precision)
     settings = [Setting(farm, lay_out(farm, p), work, discipline, percentiles) for p in policies]
+    if any(setting.layout.function for setting in settings):
+        threads = 1  # a function may keep state
     stage = _run_stages(farm, settings, work, goal, np.random.SeedSequence(seed), threads)
 
     runs = []

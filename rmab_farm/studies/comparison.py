@@ -16,15 +16,16 @@ from rmab_farm.errors import InputError
 from rmab_farm.farm.curves import ROUNDING
 from rmab_farm.farm.model import Farm, Floats
 from rmab_farm.files.farms import FarmLike, resolve_farm
+from rmab_farm.policy.function_policy import FunctionPolicy
 from rmab_farm.policy.ranks import Policy
 from rmab_farm.relaxation.overload import overloaded_by_window
 from rmab_farm.resolve import (
     LoadLike,
-    PolicyLike,
+    PolicyOrFunction,
     ScheduleLike,
     resolve_load,
-    resolve_policy,
     resolve_schedule,
+    resolve_simulated,
 )
 from rmab_farm.simulate import run_reports
 from rmab_farm.simulate.by_window.trace_replay import replay_together
@@ -68,7 +69,7 @@ class Comparison(Printable):
 
 def compare(
     farm: FarmLike,
-    policies: Sequence[PolicyLike] | None = None,
+    policies: Sequence[PolicyOrFunction] | None = None,
     *,
     trace: LoadLike | None = None,
     arrivals: int | None = None,
@@ -86,7 +87,7 @@ def compare(
     Parameters
     ----------
     farm : Farm, path or name of an example
-    policies : list of Policy, name or path, optional
+    policies : list of Policy, name, path or function, optional
         The first is the baseline. By default they are pas, pas-sqtb and jsq, and whittle if the
         farm has load curves.
     trace : Trace, Profile or table, optional
@@ -173,12 +174,12 @@ def _difference(values: Floats, baseline: Floats) -> Estimate:
     return estimate(np.where(same, 0, values - baseline))
 
 
-def _resolve(farm: Farm, given: Sequence[PolicyLike] | None) -> list[Policy]:
+def _resolve(farm: Farm, given: Sequence[PolicyOrFunction] | None) -> list[Policy | FunctionPolicy]:
     if given is None:
         given = ["pas", "pas-sqtb", "jsq", *([] if farm.two_mode else ["whittle"])]
     if isinstance(given, str) or not isinstance(given, Sequence) or not given:
         raise InputError(f"policies must be a list of at least one policy, not {given!r}")
-    policies = [resolve_policy(farm, policy) for policy in given]
+    policies = [resolve_simulated(farm, policy) for policy in given]
     names = [policy.name for policy in policies]
     return [
         replace(policy, name=f"{policy.name} ({i + 1})") if policy.name in names[:i] else policy

@@ -13,7 +13,7 @@ import rmab_farm as rf
 from rmab_farm import simulate
 from rmab_farm.simulate import estimates
 from rmab_farm.simulate import steady_state as steady
-from rmab_farm.simulate.kernels import uniforms
+from rmab_farm.simulate.kernels import primitives
 from rmab_farm.simulate.replications import in_threads
 from rmab_farm.simulate.sizes import workload
 
@@ -197,6 +197,6 @@ def test_limits(farm, message):
 
 def test_the_inlined_generator_is_numpys():
     seed = np.random.SeedSequence(1)
-    state = uniforms.stream(seed)
-    drawn = [uniforms.uniform(state) for _ in range(100)]
+    state = primitives.stream(seed)
+    drawn = [primitives.uniform(state) for _ in range(100)]
     assert drawn == np.random.Generator(np.random.SFC64(seed)).random(100).tolist()

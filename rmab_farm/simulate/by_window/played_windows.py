@@ -16,10 +16,10 @@ from rmab_farm.simulate.kernels.response_times import (
     Histogram,
     Row,
     empty_histogram,
-    pour,
     take,
     take_percentiles,
 )
+from rmab_farm.simulate.kernels.response_times import add_rows as pour
 from rmab_farm.simulate.poisson import PoissonEngine, Setting
 
 MOST_REPLAYS = 3  # of a profile that is still filling the farm

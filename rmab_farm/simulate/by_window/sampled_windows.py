@@ -12,10 +12,10 @@ from rmab_farm.simulate.kernels.response_times import (
     Histogram,
     Row,
     empty_histogram,
-    pour,
     take,
     take_percentiles,
 )
+from rmab_farm.simulate.kernels.response_times import add_rows as pour
 from rmab_farm.simulate.poisson import Setting, SteadyEngine
 from rmab_farm.simulate.replications import in_threads
 from rmab_farm.simulate.sizes import Workload

@@ -7,7 +7,7 @@ import numpy as np
 
 from rmab_farm.farm.model import Farm, Floats, Ints
 from rmab_farm.simulate.kernels.engine import Tally
-from rmab_farm.simulate.kernels.records import starts
+from rmab_farm.simulate.kernels.primitives import starts
 
 
 class WindowTotals(NamedTuple):

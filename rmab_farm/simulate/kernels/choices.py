@@ -14,7 +14,8 @@ from numpy.typing import NDArray
 from rmab_farm._base import limits
 from rmab_farm.farm.model import Farm, Floats, Ints
 from rmab_farm.policy.bands import check_size, occupancy_bands
-from rmab_farm.policy.ranks import Hold, Policy
+from rmab_farm.policy.function_policy import FunctionPolicy
+from rmab_farm.policy.ranks import Hold, Policy, by_edge
 from rmab_farm.simulate.kernels.primitives import Records, records, starts
 
 # How a server is picked: from the one best band, or from all the bands that tie.
@@ -43,10 +44,14 @@ class Layout(NamedTuple):
     choices: Records
     keys: Ints  # of each choice's bands in order, from `choice.first_key` on
     staircases: list[Staircase]
+    function: FunctionPolicy | None = None  # if there is one, it chooses in place of the keys
 
 
-def lay_out(farm: Farm, policy: Policy) -> Layout:
+def lay_out(farm: Farm, policy: Policy | FunctionPolicy) -> Layout:
     """The layout of a policy that fits the farm."""
+    if isinstance(policy, FunctionPolicy):
+        unranked = by_edge(farm, [0.0] * len(farm.edges.job), "label", policy.name)
+        return lay_out(farm, unranked)._replace(function=policy)
     check_size(farm)
     band = occupancy_bands(farm, policy)
     lowest_level = np.flatnonzero(np.diff(band, prepend=-1))

@@ -141,30 +141,48 @@ def _serve(pool: Pool, queues: Queues, arrivals: Arrivals, until: float, origin:
     i = 0
     count = len(arrivals.times)
     while True:
-        now = np.int64(queues.tree[1].due).view(np.float64)
-        if now <= (arrivals.times[index(i)] if i < count else until):
-            # A departure comes next.
-            server = index(queues.tree[1].winner)
-            k = queues.servers[server].group
-            _depart(pool, queues, server, now)
-            move(pool, k, server, -1, now - origin)
-            _schedule(queues, server, pool.groups[k].level, pool.held[server], now, True)
+        if next_departure(queues) <= (arrivals.times[index(i)] if i < count else until):
+            serve_departure(pool, queues, origin)
         elif i < count:
-            # An arrival comes next.
             now = arrivals.times[index(i)]
             size = arrivals.sizes[index(i)]
             job = index(arrivals.jobs[index(i)])
-            draw = arrivals.draws[index(i)]
-            i += 1
-            choice, server = admit(pool, job, draw, now - origin)
+            choice, server = admit(pool, job, arrivals.draws[index(i)], now - origin)
             if choice != NOWHERE:
-                level = pool.groups[pool.choices[choice].group].level
-                held = pool.held[server]
-                work = size * pool.choices[choice].slowness
-                _arrive(queues, server, level, held - 1, now, work).choice = choice
-                _schedule(queues, server, level, held, now, False)
+                start_job(pool, queues, choice, server, now, size)
+            i += 1
         else:
             return
+
+
+@inline
+def next_departure(queues: Queues) -> Any:
+    """The time of the next departure."""
+    return np.int64(queues.tree[1].due).view(np.float64)
+
+
+@inline
+def serve_departure(pool: Pool, queues: Queues, origin: float) -> int:
+    """Let the next job leave, and return its server."""
+    now = next_departure(queues)
+    server: int = index(queues.tree[1].winner)
+    k = queues.servers[server].group
+    _depart(pool, queues, server, now)
+    move(pool, k, server, -1, now - origin)
+    _schedule(queues, server, pool.groups[k].level, pool.held[server], now, True)
+    return server
+
+
+@inline
+def start_job(
+    pool: Pool, queues: Queues, choice: int, server: int, now: float, size: float
+) -> None:
+    """Queue a job on the server that the pool already counts it on."""
+    level = pool.groups[pool.choices[choice].group].level
+    held = pool.held[server]
+    work = size * pool.choices[choice].slowness
+    _arrive(queues, server, level, held - 1, now, work).choice = choice
+    _schedule(queues, server, level, held, now, False)
 
 
 @inline

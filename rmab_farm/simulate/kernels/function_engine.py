@@ -23,7 +23,7 @@ from rmab_farm.simulate.kernels.events import (
     serve_departure,
     start_job,
 )
-from rmab_farm.simulate.kernels.records import index
+from rmab_farm.simulate.kernels.primitives import index
 from rmab_farm.simulate.kernels.server_state import Pool, move
 
 REFUSED = -1

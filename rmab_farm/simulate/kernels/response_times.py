@@ -69,9 +69,6 @@ def add_rows(rows: list[Row], histogram: Histogram, weight: float = 1.0) -> None
         span["high"] = max(span["high"], bins[-1])
 
 
-pour = add_rows
-
-
 def take_percentiles(
     histogram: Histogram, into: Histogram | None = None, weight: float = 1.0
 ) -> Floats:

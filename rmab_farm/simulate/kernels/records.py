@@ -1,3 +1,0 @@
-from rmab_farm.simulate.kernels.primitives import starts
-
-__all__ = ["starts"]
