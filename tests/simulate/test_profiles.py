@@ -9,7 +9,7 @@ from support import assert_near, one_group
 import rmab_farm as rf
 from rmab_farm import exact, simulate, studies
 from rmab_farm.demand.schedule import Schedule
-from rmab_farm.simulate.by_window import sampled_windows
+from rmab_farm.simulate.by_window import poisson_windows
 
 GROUP = rf.ServerGroup("g", 8, 1, 100, 40, 1, off_power=5, boot_time=30)
 FARM = rf.Farm([GROUP], [rf.JobType("j", 1)])
@@ -111,7 +111,7 @@ def test_the_sample_grows_until_a_rare_type_has_shown_its_energy():
 
 
 def test_a_warm_up_past_its_limit_runs_to_the_limit_and_says_so(monkeypatch):
-    monkeypatch.setattr(sampled_windows, "LONGEST_WARM_UP", 50_000)  # five stays, and not ten
+    monkeypatch.setattr(poisson_windows, "LONGEST_WARM_UP", 50_000)  # five stays, and not ten
     farm = rf.Farm([rf.ServerGroup("g", 20_000, 1, 1, 0, 1)], [rf.JobType("j", 1)])
     result = simulate.replay(farm, rf.Profile([0, 100], {"j": [10_000]}), arrivals=1000, rng=1)
     assert result.groups["utilization"].item() == pytest.approx(0.5, abs=0.025)

@@ -20,13 +20,8 @@ def verdict(result: Replay, farm: Farm, load: Trace | Profile) -> Iterator[str]:
         if load.sizes is not None:
             yield from of_sizes(farm, load.sizes.mean() / farm.sizes[load.job_indices(farm)].mean())
         yield from _of_times(load.times)
-    elif result.job_windows is not None and (
-        unseen := result.job_windows.filter(pl.col("blocking").is_null())["arrivals"].sum()
-    ):
-        yield (
-            f"{unseen:,} jobs are of a type too rare in its window to be in the sample, and count "
-            "as carried. Set `arrivals` higher to measure them."
-        )
+    elif result.job_windows is not None:
+        yield from _of_sample(result.job_windows)
     if result.unfinished > max(1, 0.05 * result.arrivals):  # the last arrival always is
         yield (
             f"{result.unfinished / result.arrivals:.0%} of the jobs are unfinished at the end, so "
@@ -45,21 +40,30 @@ def of_sizes(farm: Farm, ratio: float) -> Iterator[str]:
         )
 
 
+def _of_sample(job_windows: pl.DataFrame) -> Iterator[str]:
+    unseen = job_windows.filter(pl.col("blocking").is_null())["arrivals"].sum()
+    if unseen:
+        yield (
+            f"{unseen:,} jobs are of a type too rare in its window to be in the sample, and count "
+            "as carried. Set `arrivals` higher to measure them."
+        )
+
+
 def _of_load(farm: Farm, duration: float, trace: Trace) -> Iterator[str]:
     jobs = trace.job_indices(farm)
     sizes = farm.sizes[jobs] if trace.sizes is None else trace.sizes
+    # A type's speed is the mean over its groups, weighted by their capacity.
     capacity = farm.capacities[farm.edges.group]
-    speeds = np.bincount(farm.edges.job, capacity * farm.speeds) / np.bincount(
-        farm.edges.job, capacity
-    )
+    weighted = np.bincount(farm.edges.job, capacity * farm.speeds)
+    speeds = weighted / np.bincount(farm.edges.job, capacity)
     load = (sizes / speeds[jobs]).sum() / duration / farm.capacities.sum()
-    if not 0.01 < load < 2:
-        unlike = not 0.5 < sizes.mean() / farm.sizes[jobs].mean() < 2
-        yield (
-            f"The trace offers {load:.3g} times what the farm can carry. "
-            + f"Its sizes average {sizes.mean():.3g}; see `normalize_sizes`. " * unlike
-            + "If that is not meant, check `time_unit` and `speedup`."
-        )
+    if 0.01 < load < 2:
+        return
+    sentences = [f"The trace offers {load:.3g} times what the farm can carry."]
+    if not 0.5 < sizes.mean() / farm.sizes[jobs].mean() < 2:
+        sentences.append(f"Its sizes average {sizes.mean():.3g}; see `normalize_sizes`.")
+    sentences.append("If that is not meant, check `time_unit` and `speedup`.")
+    yield " ".join(sentences)
 
 
 def _of_times(times: Floats) -> Iterator[str]:
@@ -69,7 +73,8 @@ def _of_times(times: Floats) -> Iterator[str]:
             f"One gap, after arrival {gaps.argmax() + 1:,} in order of time, takes "
             f"{gaps.max() / times[-1]:.0%} of the replay. Check for a stray time."
         )
-    if (instants := np.count_nonzero(gaps) + 1) < len(times) / 2:
+    instants = np.count_nonzero(gaps) + 1
+    if instants < len(times) / 2:
         yield (
             f"The arrivals share {instants:,} instants, and come in bursts. If their times were "
             "rounded, blocking and response time are overstated."

@@ -5,7 +5,7 @@ from __future__ import annotations
 from collections.abc import Sequence
 from dataclasses import replace
 from datetime import datetime
-from functools import partial
+from typing import Any
 
 import numpy as np
 import polars as pl
@@ -17,16 +17,14 @@ from rmab_farm.demand.timeline import time_label
 from rmab_farm.demand.trace import Trace
 from rmab_farm.errors import InputError, positive, whole
 from rmab_farm.farm.model import Farm, Floats
+from rmab_farm.policy.function_policy import FunctionPolicy
 from rmab_farm.policy.ranks import Policy
 from rmab_farm.simulate.by_window import replay_doubts, windows
 from rmab_farm.simulate.by_window.window_totals import WindowTotals
-from rmab_farm.simulate.by_window.windows import MOST_FOR_ENERGY
 from rmab_farm.simulate.estimates import RATIOS, REPLICATIONS
-from rmab_farm.simulate.kernels.choices import lay_out
-from rmab_farm.simulate.kernels.engine import Tally, Tick
+from rmab_farm.simulate.kernels.engine import Tally
 from rmab_farm.simulate.kernels.events import check_discipline
-from rmab_farm.simulate.poisson import Setting
-from rmab_farm.simulate.replications import in_threads, worker_count
+from rmab_farm.simulate.replications import worker_count
 from rmab_farm.simulate.results import TOTALS, Replay, summarise, totals
 from rmab_farm.simulate.sizes import Sizes, workload
 
@@ -34,7 +32,7 @@ from rmab_farm.simulate.sizes import Sizes, workload
 def replay_together(
     farm: Farm,
     load: Trace | Profile,
-    policies: Sequence[Policy],
+    policies: Sequence[Policy | FunctionPolicy],
     *,
     schedule: Schedule | None,
     sizes: Sizes | None,
@@ -52,7 +50,8 @@ def replay_together(
     totals and the windows are then those of the first repeat.
     """
     check_discipline(farm, discipline)
-    speedup, seed, threads = positive("`speedup`", speedup), seed_of(rng), worker_count(workers)
+    speedup = positive("`speedup`", speedup)
+    seed = seed_of(rng)
     own_sizes = isinstance(load, Trace) and load.sizes is not None
     if own_sizes and sizes is not None:
         raise InputError("the trace has sizes of its own; leave out `sizes`, or drop that column")
@@ -60,77 +59,94 @@ def replay_together(
         means = zip(farm.jobs, load.sizes_for(farm), strict=True)  # those of its trace, if any
         farm = replace(farm, jobs=[replace(job, size=size) for job, size in means])
     work = workload(farm, "exponential" if sizes is None else sizes)
-    drawn = isinstance(load, Profile) or (not own_sizes and work.name != "deterministic")
-    random = drawn or any(policy.ties == "random" for policy in policies)
-    repeats = REPLICATIONS if replicate and random else 1
-    jobs = [
-        (setting, branch(np.random.SeedSequence(seed), i))
-        for setting in (Setting(farm, lay_out(farm, p), work, discipline, True) for p in policies)
-        for i in range(repeats)
-    ]
 
+    # Repeat only what is random.
+    drawn = isinstance(load, Profile) or (not own_sizes and work.name != "deterministic")
+    random = drawn or any(_may_draw(policy) for policy in policies)
+    repeats = REPLICATIONS if replicate and random else 1
+    seeds = [branch(np.random.SeedSequence(seed), i) for i in range(repeats)]
+
+    # Settle the windows, and the size of a profile's sample.
+    needed = 0.0
     if isinstance(load, Trace):
         if arrivals is not None:
             raise InputError("a trace is replayed whole; leave out `arrivals`")
-        edges, method, needed = load.window_edges(window, speedup), "trace", 0.0
-        play = partial(_play_trace, load, edges, speedup, schedule)
-        done = in_threads(play, jobs, len(jobs) * len(load), threads)
+        edges = load.window_edges(window, speedup)
+        method = "trace"
     else:
         if speedup != 1 or window is not None:
             raise InputError("a profile has its own windows; leave out `speedup` and `window`")
         edges = windows.profile_edges(load, farm, schedule)
         method = "steady" if windows.is_steady(farm, np.diff(edges)) else "played"
-        needed, samples = windows.arrivals_for_energy(farm, load), len(load) * repeats
-        each = max(windows.usual_arrivals(samples), int(min(needed, MOST_FOR_ENERGY) / samples))
-        each = each if arrivals is None else whole("`arrivals`", arrivals, least=100)
-        done = [windows.play_profile(s, load, schedule, each, key, threads) for s, key in jobs]
+        needed = windows.arrivals_for_energy(farm, load)
+        if arrivals is None:
+            samples = len(load) * repeats
+            for_energy = int(min(needed, windows.MOST_FOR_ENERGY) / samples)
+            arrivals = max(windows.usual_arrivals(samples), for_energy)
+        arrivals = whole("`arrivals`", arrivals, least=100)
+
+    played = windows.play_each(
+        farm,
+        load,
+        policies,
+        seeds,
+        schedule,
+        workers=worker_count(workers),
+        arrivals=arrivals,
+        edges=edges,
+        speedup=speedup,
+        sizes=work,
+        discipline=discipline,
+    )
 
     replays = []
-    for position, policy in enumerate(policies):
-        plays = done[position * repeats : (position + 1) * repeats]
-        tallies = [Tally._make(np.sum(each, axis=0) for each in play.tally) for play in plays]
-        sums = totals(tallies) | {"job_time": np.array([t.response.sum() for t in tallies])}
-        offered, blocked = round(sums["arrivals"][0]), round(sums["blocked"][0])
-        completed = int(sums["completed"][0]) if method == "trace" else offered - blocked
-        measured = np.array([play.measured.sum(axis=0) for play in plays])
+    for policy, plays in zip(policies, played, strict=True):
+        by_window = _window_table(farm, edges, plays[0], scheduled=schedule is not None)
+        if isinstance(load, Profile) or (isinstance(load.start, datetime) and speedup == 1):
+            times = [time_label(load.start, each) for each in edges[:-1]]
+            by_window = by_window.with_columns(pl.Series("time", times))
         result = Replay(
-            **summarise(farm, tallies, sums, np.array([p.overall for p in plays]), measured),
+            **_measured_fields(farm, plays, method),
             policy=policy.name,
             discipline=discipline,
             sizes="trace" if own_sizes else work.name,
-            events=sum(int(tally.events) for tally in tallies),
             seed=seed,
             farm=farm,
-            arrivals=offered,
-            completed=completed,
-            blocked=blocked,
-            unfinished=offered - completed - blocked,
-            energy=float(sums["energy"][0]),
             duration=float(edges[-1]),
             skipped=dict(load.skipped) if isinstance(load, Trace) else {},
-            windows=_window_table(farm, edges, plays[0], schedule is not None),
+            windows=by_window,
             job_windows=_job_table(farm, edges, plays[0]),
             method=method,
         )
-        if isinstance(load, Profile) or (isinstance(load.start, datetime) and speedup == 1):
-            labels = pl.Series("time", [time_label(load.start, each) for each in edges[:-1]])
-            result = replace(result, windows=result.windows.with_columns(labels))
-        notes = tuple(replay_doubts.verdict(result, farm, load))
-        replays.append(
-            replace(result, notes=(*notes, *windows.shortfalls(plays, needed), *work.notes))
-        )
+        doubts = replay_doubts.verdict(result, farm, load)
+        notes = (*doubts, *windows.shortfalls(plays, needed), *work.notes)
+        replays.append(replace(result, notes=notes))
     return replays
 
 
-def _play_trace(
-    trace: Trace,
-    edges: Floats,
-    speedup: float,
-    schedule: Schedule | None,
-    job: tuple[Setting, np.random.SeedSequence],
-    tick: Tick,
-) -> WindowTotals:
-    return windows.play_trace(job[0], trace, edges, speedup, schedule, job[1], tick)
+def _may_draw(policy: Policy | FunctionPolicy) -> bool:
+    return isinstance(policy, FunctionPolicy) or policy.ties == "random"
+
+
+def _measured_fields(farm: Farm, plays: Sequence[WindowTotals], method: str) -> dict[str, Any]:
+    """The metrics over all the repeats, and the counts of the first."""
+    tallies = [Tally._make(np.sum(each, axis=0) for each in play.tally) for play in plays]
+    sums = totals(tallies)
+    sums["job_time"] = np.array([tally.response.sum() for tally in tallies])  # of finished jobs
+    percentiles = np.array([play.overall for play in plays])
+    measured = np.array([play.measured.sum(axis=0) for play in plays])
+
+    offered = round(sums["arrivals"][0])
+    blocked = round(sums["blocked"][0])
+    completed = int(sums["completed"][0]) if method == "trace" else offered - blocked
+    return summarise(farm, tallies, sums, percentiles, measured) | {
+        "events": sum(int(tally.events) for tally in tallies),
+        "arrivals": offered,
+        "completed": completed,
+        "blocked": blocked,
+        "unfinished": offered - completed - blocked,
+        "energy": float(sums["energy"][0]),
+    }
 
 
 def _window_table(farm: Farm, edges: Floats, play: WindowTotals, scheduled: bool) -> pl.DataFrame:

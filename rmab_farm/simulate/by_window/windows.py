@@ -1,12 +1,13 @@
 """Load that changes, on servers that switch: a trace or a profile, measured by window.
 
-A trace is played through. So is a profile whose windows are short beside a job's stay, round and
-round, since it wraps. Otherwise each window is a steady state, and a sample stands for all of it.
+A trace is played through. So is a profile whose windows are short beside a job's response time,
+cycle after cycle. Otherwise each window is a steady state, and a sample stands for it.
 """
 
 import math
 from collections.abc import Iterator, Sequence
 from functools import partial, reduce
+from itertools import product
 
 import numpy as np
 from numpy.random import SeedSequence
@@ -17,41 +18,97 @@ from rmab_farm.demand.profile import Profile
 from rmab_farm.demand.schedule import Schedule
 from rmab_farm.demand.trace import Trace
 from rmab_farm.farm.model import Farm, Floats, Ints
+from rmab_farm.policy.function_policy import FunctionPolicy
 from rmab_farm.policy.ranks import Policy
-from rmab_farm.simulate.by_window.played_windows import longest_stay, play_through, round_and_round
-from rmab_farm.simulate.by_window.sampled_windows import sample_each
-from rmab_farm.simulate.by_window.window_totals import WindowTotals, expected_tally
+from rmab_farm.simulate.by_window.poisson_windows import longest_stay, play_cycles, sample_each
+from rmab_farm.simulate.by_window.window_totals import WindowTotals, expected_tally, play_in_order
 from rmab_farm.simulate.kernels.choices import AT_RANDOM, lay_out
 from rmab_farm.simulate.kernels.engine import Tally, Tick
 from rmab_farm.simulate.kernels.events import Arrivals, EventEngine
+from rmab_farm.simulate.kernels.function_engine import FunctionEngine
 from rmab_farm.simulate.poisson import Setting, least_energies
 from rmab_farm.simulate.replications import in_threads
-from rmab_farm.simulate.sizes import workload
+from rmab_farm.simulate.sizes import Workload, workload
 
 STEADY_STAYS = 50  # a window as long as this many of the longest stays is a steady state
-USUAL_TURNS, MOST_PLAYED_WINDOWS = 200, 20_000  # of a profile with few jobs
+USUAL_CYCLES = 200  # of a profile with few jobs
+MOST_PLAYED_WINDOWS = 20_000
 ENERGY_ERROR = 0.01  # the standard error aimed at, where rare jobs take much of the energy
 OUTSIZED = 10  # times the mean energy of a job
 MOST_FOR_ENERGY = 100_000_000  # arrivals spent on that, in all windows together
 
 
-def steady_windows(
+def play(
     farm: Farm,
+    load: Trace | Profile,
     policy: Policy,
-    rates: Floats,
-    servers_on: Ints,
+    schedule: Schedule | None = None,
     *,
-    arrivals: int | Ints,
     seed: SeedSequence,
-    workers: int,
-    percentiles: bool = False,
+    workers: int = 1,
+    arrivals: int | None = None,
+    edges: Floats | None = None,
+    percentiles: bool = True,
 ) -> WindowTotals:
-    """Each row of `rates` and `servers_on` as a steady state, with exponential sizes.
+    """`play_each` for one policy and one seed."""
+    return play_each(
+        farm,
+        load,
+        [policy],
+        [seed],
+        schedule,
+        workers=workers,
+        arrivals=arrivals,
+        edges=edges,
+        percentiles=percentiles,
+    )[0][0]
 
-    The totals are those of the `arrivals` measured, after a warm-up.
+
+def play_each(
+    farm: Farm,
+    load: Trace | Profile,
+    policies: Sequence[Policy | FunctionPolicy],
+    seeds: Sequence[SeedSequence],
+    schedule: Schedule | None,
+    *,
+    workers: int,
+    arrivals: int | None = None,
+    edges: Floats | None = None,
+    speedup: float = 1.0,
+    sizes: Workload | None = None,
+    discipline: str = "ps",
+    percentiles: bool = True,
+) -> list[list[WindowTotals]]:
+    """A load under each policy, once for each seed.
+
+    A trace is played whole, in windows with these `edges`. Of a profile, about so many `arrivals`
+    are measured in each window. Sizes that are neither recorded nor given are exponential.
     """
-    setting = Setting(farm, lay_out(farm, policy), workload(farm, "exponential"), "ps", percentiles)
-    return sample_each(setting, rates, servers_on, np.ones(len(rates)), arrivals, seed, workers)
+    sizes = sizes or workload(farm, "exponential")
+    settings = [Setting(farm, lay_out(farm, p), sizes, discipline, percentiles) for p in policies]
+    plays = list(product(settings, seeds))
+    if any(isinstance(policy, FunctionPolicy) for policy in policies):
+        workers = 1  # a function may keep state
+
+    if isinstance(load, Profile):
+        done = [
+            _play_profile(setting, load, schedule, arrivals, seed, workers)
+            for setting, seed in plays
+        ]
+    else:
+        trace_edges = load.window_edges(None, speedup) if edges is None else edges
+
+        def play_one(job: tuple[Setting, SeedSequence], tick: Tick) -> WindowTotals:
+            setting, seed = job
+            return _play_trace(setting, load, trace_edges, speedup, schedule, seed, tick)
+
+        done = in_threads(play_one, plays, len(plays) * len(load), workers)
+    return [done[first : first + len(seeds)] for first in range(0, len(done), len(seeds))]
+
+
+def is_steady(farm: Farm, lengths: Floats) -> bool:
+    """Whether every window is much longer than the response time on a full server."""
+    return bool(lengths.min() >= STEADY_STAYS * longest_stay(farm))
 
 
 def usual_arrivals(windows: int) -> int:
@@ -67,7 +124,8 @@ def arrivals_for_energy(farm: Farm, profile: Profile) -> float:
     jobs = profile.lengths @ profile.rates_for(farm)
     energy = jobs * least_energies(farm)
     outsized = energy * jobs.sum() > OUTSIZED * jobs * energy.sum()
-    e, p = energy[outsized] / energy.sum(), jobs[outsized] / jobs.sum()
+    e = energy[outsized] / energy.sum()
+    p = jobs[outsized] / jobs.sum()
     return float((2 * e**2 / p).sum() / ENERGY_ERROR**2)
 
 
@@ -87,33 +145,12 @@ def shortfalls(plays: Sequence[WindowTotals], needed: float) -> Iterator[str]:
         )
 
 
-def is_steady(farm: Farm, lengths: Floats) -> bool:
-    """Whether every window is much longer than the stay of a job on a full server."""
-    return bool(lengths.min() >= STEADY_STAYS * longest_stay(farm))
+def profile_edges(profile: Profile, farm: Farm, schedule: Schedule | None) -> Floats:
+    """The edges of a played profile's windows: a switch inside a window splits it."""
+    return _steps(farm, profile, profile.edges, schedule)[0]
 
 
-def play_windows(
-    farm: Farm,
-    load: Trace | Profile,
-    policy: Policy,
-    schedule: Schedule | None = None,
-    *,
-    seed: SeedSequence,
-    workers: int = 1,
-    arrivals: int | None = None,
-    window: float | str | None = None,
-    speedup: float = 1.0,
-    percentiles: bool = True,
-) -> WindowTotals:
-    """`play_profile` or `play_trace`, with exponential sizes unless the trace has its own."""
-    setting = Setting(farm, lay_out(farm, policy), workload(farm, "exponential"), "ps", percentiles)
-    if isinstance(load, Profile):
-        return play_profile(setting, load, schedule, arrivals, seed, workers)
-    play = partial(play_trace, setting, load, load.window_edges(window, speedup), speedup, schedule)
-    return in_threads(play, [seed], len(load), 1)[0]
-
-
-def play_trace(
+def _play_trace(
     setting: Setting,
     trace: Trace,
     edges: Floats,
@@ -123,40 +160,45 @@ def play_trace(
     tick: Tick,
 ) -> WindowTotals:
     """A trace on an empty farm. A window holds its start and not its end; the last holds both."""
-    farm, times = setting.farm, trace.times / speedup
+    farm = setting.farm
+    layout = setting.layout
+
     # Arrays that differ in type or writability would each compile the kernel anew.
+    times = trace.times / speedup
     jobs = np.require(trace.job_indices(farm), np.int64, ["C", "W"])
     sizes = setting.workload.sampler(branch(seed, 0))(jobs) if trace.sizes is None else trace.sizes
-    draws = generator(seed, 1).random(len(times)) if setting.layout.pick == AT_RANDOM else times
+    ties = generator(seed, 1)
+    draws = ties.random(len(times)) if layout.pick == AT_RANDOM else times
     arrivals = Arrivals(times, jobs, np.require(sizes, float, ["C", "W"]), draws)
-    engine = EventEngine(farm, setting.layout, farm.servers, setting.discipline)
+
+    kind = FunctionEngine if layout.function else EventEngine
+    engine = kind(farm, layout, farm.servers, setting.discipline)
+    if isinstance(engine, FunctionEngine):
+        engine.ties = ties
     engine.check_clock(edges[-1], float(sizes.mean()))
 
+    # A step ends wherever a window does, or servers switch.
     steps, servers_on = _steps(farm, trace, edges, schedule)
-    first = np.append(np.searchsorted(times, steps[:-1]), len(times))
-    until = np.append(np.nextafter(steps[1:-1], 0), steps[-1])
+    first_arrival = np.append(np.searchsorted(times, steps[:-1]), len(times))
+    last_instant = np.append(np.nextafter(steps[1:-1], 0), steps[-1])
+    first_step = np.searchsorted(steps, edges)
 
-    def advance(i: int) -> Tally:
+    def play_step(i: int) -> Tally:
+        rows = slice(first_arrival[i], first_arrival[i + 1])
         engine.switch(servers_on[i])
-        engine.feed(Arrivals._make(a[first[i] : first[i + 1]] for a in arrivals), until[i], tick)
+        engine.feed(Arrivals._make(column[rows] for column in arrivals), last_instant[i], tick)
         return engine.tally_at(steps[i + 1])
 
-    def window(t: int) -> Tally:
-        return reduce(Tally.join, map(advance, range(opening[t], opening[t + 1])))
+    def play_window(t: int) -> Tally:
+        return reduce(Tally.join, map(play_step, range(first_step[t], first_step[t + 1])))
 
-    opening = np.searchsorted(steps, edges)
-    played = play_through(engine.histogram, window, servers_on[opening[:-1]])
+    played = play_in_order(engine.histogram, play_window, servers_on[first_step[:-1]])
     boots = _boot_energy(farm, servers_on, before=servers_on[0])
-    played.tally.energy[:] += np.add.reduceat(boots, opening[:-1])
+    played.tally.energy[:] += np.add.reduceat(boots, first_step[:-1])
     return played
 
 
-def profile_edges(profile: Profile, farm: Farm, schedule: Schedule | None) -> Floats:
-    """The edges of the windows of `play_profile`: a switch inside a window splits it."""
-    return _steps(farm, profile, profile.edges, schedule)[0]
-
-
-def play_profile(
+def _play_profile(
     setting: Setting,
     profile: Profile,
     schedule: Schedule | None,
@@ -164,7 +206,7 @@ def play_profile(
     seed: SeedSequence,
     workers: int,
 ) -> WindowTotals:
-    """The expected totals of one turn of a profile, from about `arrivals` in each window.
+    """The expected totals of one cycle of a profile, from about `arrivals` in each window.
 
     A profile that is played through is played whole, however many arrivals that takes.
     """
@@ -174,22 +216,23 @@ def play_profile(
     rates = profile.rates_for(farm)[np.searchsorted(profile.edges, edges[:-1], side="right") - 1]
     offered = rates * lengths[:, None]
     arrivals = arrivals or usual_arrivals(len(lengths))
-    if steady := is_steady(farm, lengths):
+    steady = is_steady(farm, lengths)
+    if steady:
         sample = sample_each(setting, rates, servers_on, lengths, arrivals, seed, workers)
     else:
-        turns = _turns(farm, lengths, offered.sum(), arrivals)
-        play = partial(round_and_round, setting, rates, servers_on, lengths, turns)
-        sample = in_threads(play, [seed], turns * offered.sum(), 1)[0]
+        cycles = _cycles(farm, lengths, offered.sum(), arrivals)
+        play_all = partial(play_cycles, setting, rates, servers_on, lengths, cycles)
+        sample = in_threads(play_all, [seed], cycles * offered.sum(), 1)[0]
     tally = expected_tally(farm, sample.tally, servers_on, lengths, offered, each_alone=steady)
     tally.energy[:] += _boot_energy(farm, servers_on, before=servers_on[-1])
     return sample._replace(tally=tally)
 
 
-def _turns(farm: Farm, lengths: Floats, jobs: float, arrivals: int) -> int:
-    """Enough turns of `jobs` each to measure `arrivals` in a window, as far as that is quick."""
+def _cycles(farm: Farm, lengths: Floats, jobs: float, arrivals: int) -> int:
+    """Enough cycles of `jobs` each to measure `arrivals` in a window, as far as that is quick."""
     wanted = arrivals * len(lengths) / max(jobs, 1)
-    # A turn costs time for its windows too. But jobs that overlap are no independent sample.
-    enough = max(USUAL_TURNS, STEADY_STAYS * longest_stay(farm) / lengths.sum())
+    # A cycle costs time for its windows too. But jobs that overlap are no independent sample.
+    enough = max(USUAL_CYCLES, STEADY_STAYS * longest_stay(farm) / lengths.sum())
     return math.ceil(min(wanted, enough, MOST_PLAYED_WINDOWS / len(lengths)))
 
 
@@ -214,3 +257,50 @@ def _boot_energy(farm: Farm, servers_on: Ints, before: Ints) -> Floats:
     """A server boots ahead of its start, for `boot_time` at busy power."""
     booted = np.maximum(np.diff(servers_on, axis=0, prepend=[before]), 0)
     return np.asarray(booted * [group.boot_time * group.powers[-1] for group in farm.groups])
+
+
+def steady_windows(
+    farm: Farm,
+    policy: Policy,
+    rates: Floats,
+    servers_on: Ints,
+    *,
+    arrivals: int,
+    seed: SeedSequence,
+    workers: int,
+    percentiles: bool = False,
+) -> WindowTotals:
+    """Each row of `rates` and `servers_on` as a steady state, with exponential sizes.
+
+    The totals are those of the `arrivals` measured, after a warm-up.
+    """
+    setting = Setting(farm, lay_out(farm, policy), workload(farm, "exponential"), "ps", percentiles)
+    return sample_each(setting, rates, servers_on, np.ones(len(rates)), arrivals, seed, workers)
+
+
+def play_windows(
+    farm,
+    load,
+    policy,
+    schedule=None,
+    *,
+    seed,
+    workers=1,
+    arrivals=None,
+    window=None,
+    speedup=1.0,
+    percentiles=True,
+):  # type: ignore[no-untyped-def]
+    edges = load.window_edges(window, speedup) if isinstance(load, Trace) else None
+    return play_each(
+        farm,
+        load,
+        [policy],
+        [seed],
+        schedule,
+        workers=workers,
+        arrivals=arrivals,
+        edges=edges,
+        speedup=speedup,
+        percentiles=percentiles,
+    )[0][0]
