@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import decimal
 import math
 import textwrap
 from collections.abc import Iterable, Sequence
@@ -68,6 +69,12 @@ def rounded(value: float, digits: int = 3) -> str:
     """So many significant digits, without an exponent at everyday sizes."""
     nearest = float(f"{value:.{digits}g}")
     return f"{nearest:,.12g}"
+
+
+def round_up(value: float, digits: int = 5) -> float:
+    """The least number of so many significant digits that is not below `value`: for a bound."""
+    context = decimal.Context(prec=digits, rounding=decimal.ROUND_CEILING)
+    return float(context.create_decimal(repr(float(value))))
 
 
 def amount(value: float | None) -> str:
