@@ -2,9 +2,11 @@
 
 from __future__ import annotations
 
+import datetime
 import reprlib
 from collections.abc import Mapping
 from dataclasses import dataclass, field, fields, replace
+from functools import cached_property
 from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
@@ -12,8 +14,8 @@ import numpy as np
 from rmab_farm._base import limits
 from rmab_farm._base.frozen import FrozenDict
 from rmab_farm._base.spelling import name_finder, parse_duration
-from rmab_farm.demand.timeline import Start, amounts, check_start, rising, time_label
-from rmab_farm.demand.trace import Trace, even_edges, refuse_unlabelled
+from rmab_farm.demand.timeline import Clock, Start, amounts, check_start, rising, window_means
+from rmab_farm.demand.trace import Trace, count_by_window, even_edges, refuse_unlabelled
 from rmab_farm.errors import InputError, positive, suggest
 from rmab_farm.farm.model import Farm, Floats, Ints, positions
 
@@ -27,6 +29,8 @@ class Origin(NamedTuple):
     place: str = "the profile"
     traced: bool = False  # a job type that a trace never names has no arrivals
     optional: bool = False  # a farm with one job type ignores the names
+    clock: Clock | None = None  # with the time zone and the changes of clocks that the file shows
+    notes: tuple[str, ...] = ()  # on what the file left unsaid
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -42,7 +46,7 @@ class Profile:
     rates : mapping of str to array
         λ_j(t): jobs per second in each window, by job type. Zero is valid.
     price, carbon : array or None
-        The price of a kWh, and its grams of CO2, in each window.
+        The price of a kWh, which may be negative, and its grams of CO2, in each window.
     start : float, datetime.time or datetime.datetime
         When the first window begins.
     sizes : mapping of str to float, or None
@@ -66,7 +70,8 @@ class Profile:
 
     def __post_init__(self) -> None:
         edges = rising("`edges`", self.edges)
-        if not (windows := len(edges) - 1):
+        windows = len(edges) - 1
+        if not windows:
             raise InputError("`edges` needs two times or more: one more than there are windows")
         limits.WINDOWS.check(windows, self._origin.place)
         rates = {
@@ -74,9 +79,10 @@ class Profile:
             for name, each in _by_job("`rates`", self.rates).items()
         }
         vars(self).update(edges=edges, rates=FrozenDict(rates), start=check_start(self.start))
-        for key in ("price", "carbon"):
-            if (given := getattr(self, key)) is not None:
-                vars(self)[key] = amounts(f"`{key}`", given, windows)
+        if self.price is not None:
+            vars(self)["price"] = amounts("`price`", self.price, windows, least=-limits.LARGEST)
+        if self.carbon is not None:
+            vars(self)["carbon"] = amounts("`carbon`", self.carbon, windows)
         if self.sizes is not None:
             sizes = _by_job("`sizes`", self.sizes)
             means = amounts("`sizes`", list(sizes.values()), len(sizes)).tolist()
@@ -115,7 +121,7 @@ class Profile:
         -------
         Profile
             A last window under a tenth as long as the others is too short to show a rate, and
-            shares one with the window before it.
+            shares one with the window before it, unless it holds a burst.
 
         Examples
         --------
@@ -128,23 +134,32 @@ class Profile:
         """
         if not isinstance(trace, Trace):
             raise InputError(f"`trace` must be a Trace, not {reprlib.repr(trace)}")
-        edges, labels = trace.window_edges(window, speedup), trace._jobs
+        edges = trace.window_edges(window, speedup)
+        labels = trace._jobs
         names = list(labels.places) if labels else ["jobs"]
-        codes = labels.codes if labels else np.zeros(len(trace), dtype=np.int32)
-        lengths = np.diff(edges)
-        windows = edges[1:-1].searchsorted(trace.times / speedup, side="right")
-        counts = np.zeros((len(names), len(lengths)))
-        np.add.at(counts, (codes, windows), 1)
-        rates = counts / lengths
-        if lengths[-1] < lengths[0] / 10:
-            rates[:, -2:] = counts[:, -2:].sum(axis=1, keepdims=True) / lengths[-2:].sum()
+        jobs = labels.codes.astype(np.int64) if labels else np.zeros(len(trace), dtype=np.int64)
+        _, rates = count_by_window(trace.times / speedup, edges, jobs, len(names))
         sizes = None
         if trace.sizes is not None:
-            means = np.bincount(codes, trace.sizes, len(names)) / counts.sum(axis=1).clip(1)
+            counts = np.bincount(jobs, minlength=len(names))
+            means = np.bincount(jobs, trace.sizes, len(names)) / counts.clip(1)
             sizes = dict(zip(names, means, strict=True))
-        origin = Origin(trace._place, traced=True, optional=not labels or labels.optional)
-        by_job = dict(zip(names, rates, strict=True))
+        origin = Origin(
+            trace._place,
+            traced=True,
+            optional=not labels or labels.optional,
+            clock=trace._clock if speedup == 1 else None,
+        )
+        by_job = dict(zip(names, rates.T, strict=True))
         return cls(edges, by_job, start=trace.start, sizes=sizes, _origin=origin)
+
+    @cached_property
+    def _clock(self) -> Clock:
+        """The file's clock, unless `start` has been replaced since it was read."""
+        read = self._origin.clock
+        if read is not None and self.start in (read.start, _without_zone(read.start)):
+            return read
+        return Clock.of_zone(self.start, self.edges[-1])
 
     @property
     def lengths(self) -> Floats:
@@ -187,7 +202,7 @@ class Profile:
         >>> rf.load_profile("fleet-day").time_label(5400)
         '01:30'
         """
-        return time_label(self.start, seconds)
+        return self._clock.label(seconds)
 
     def rates_for(self, farm: Farm) -> Floats:
         """λ_j(t) for the job types of a farm.
@@ -223,9 +238,11 @@ class Profile:
         >>> rf.load_profile("fleet-day").sizes_for(rf.example("fleet")).tolist()
         [1.0, 1.0, 1.0]
         """
-        jobs, work = np.zeros((2, len(farm.jobs)))
+        jobs = np.zeros(len(farm.jobs))
+        work = np.zeros(len(farm.jobs))
         for j, (name, rates) in zip(self._positions(farm), self.rates.items(), strict=True):
-            jobs[j] += (count := rates @ self.lengths)
+            count = rates @ self.lengths
+            jobs[j] += count
             work[j] += count * (self.sizes or {}).get(name, farm.sizes[j])
         sizes: Floats = np.divide(work, jobs, out=farm.sizes.copy(), where=jobs > 0)
         return sizes
@@ -233,13 +250,14 @@ class Profile:
     def _positions(self, farm: Farm) -> Ints:
         """The position in `farm.jobs` of each of `rates`."""
         position = positions(farm, "jobs")
-        place, traced, optional = self._origin
+        place, traced, optional, *_ = self._origin
         if len(position) == 1 and (optional or (len(self.rates) == 1 and not traced)):
             return np.zeros(len(self.rates), dtype=np.int64)
         find = name_finder(position, any_case=True)
         found = {name: find(name) for name in self.rates}
         missing = [] if traced else [name for name in position if name not in found.values()]
-        if unknown := [name for name, job in found.items() if job is None]:
+        unknown = [name for name, job in found.items() if job is None]
+        if unknown:
             if traced and unknown == ["jobs"]:
                 refuse_unlabelled(place, farm)
             first = unknown[0][:80]
@@ -257,18 +275,39 @@ class Profile:
         return np.array([position[job or ""] for job in found.values()], dtype=np.int64)
 
 
+class Windows(NamedTuple):
+    """A load by window. `rates` (windows by job types) counts jobs of the farm's own sizes."""
+
+    edges: Floats
+    arrivals: Ints | Floats
+    rates: Floats
+
+
+def windows_of(
+    farm: Farm, load: Trace | Profile, window: float | str | None = None, speedup: float = 1.0
+) -> Windows:
+    """The work that a load offers in each window. A job of twice its type's size is two jobs."""
+    if isinstance(load, Profile):
+        profile = rewindowed(load, window, speedup)
+        rates = profile.rates_for(farm)
+        weights = profile.sizes_for(farm) / farm.sizes
+        return Windows(profile.edges, rates.sum(axis=1) * profile.lengths, rates * weights)
+    edges = load.window_edges(window, speedup)
+    jobs = load.job_indices(farm)
+    sizes = None if load.sizes is None else load.sizes / farm.sizes[jobs]
+    arrivals, rates = count_by_window(load.times / speedup, edges, jobs, len(farm.jobs), sizes)
+    return Windows(edges, arrivals, rates)
+
+
 def rewindowed(profile: Profile, window: float | str | None, speedup: float) -> Profile:
     """The same jobs in windows of one length, with the times divided by `speedup`."""
-    edges, speedup = profile.edges, positive("`speedup`", speedup)
+    speedup = positive("`speedup`", speedup)
+    edges = profile.edges
     if window is not None:
         edges = even_edges(edges[-1], parse_duration(window, "`window`"), profile._origin.place)
 
     def mean(values: Floats) -> Floats:
-        if window is None:
-            return values
-        totals = np.append(0, np.cumsum(values * profile.lengths))
-        sums: Floats = np.diff(np.interp(edges, profile.edges, totals)).clip(0)
-        return sums / np.diff(edges)
+        return values if window is None else window_means(values, profile.edges, edges)
 
     return replace(
         profile,
@@ -276,7 +315,31 @@ def rewindowed(profile: Profile, window: float | str | None, speedup: float) -> 
         rates={name: mean(rates) * speedup for name, rates in profile.rates.items()},
         price=None if profile.price is None else mean(profile.price),
         carbon=None if profile.carbon is None else mean(profile.carbon),
+        _origin=profile._origin if speedup == 1 else profile._origin._replace(clock=None),
     )
+
+
+def part(profile: Profile, first: int, last: int) -> Profile:
+    """The windows from `first` up to `last`, on the same clock."""
+    clock = profile._clock.after(float(profile.edges[first]))
+    return replace(
+        profile,
+        edges=profile.edges[first : last + 1] - profile.edges[first],
+        rates={name: rates[first:last] for name, rates in profile.rates.items()},
+        price=None if profile.price is None else profile.price[first:last],
+        carbon=None if profile.carbon is None else profile.carbon[first:last],
+        start=clock.start,
+        _origin=profile._origin._replace(clock=clock, notes=()),
+    )
+
+
+def how_read(profile: Profile) -> list[str]:
+    """Sentences for a report, on what the profile's table left unsaid and how that was taken."""
+    return list(profile._origin.notes)
+
+
+def _without_zone(start: Start) -> Start:
+    return start.replace(tzinfo=None) if isinstance(start, datetime.datetime) else start
 
 
 def _by_job(what: str, given: object) -> Mapping[str, Any]:
@@ -287,4 +350,4 @@ def _by_job(what: str, given: object) -> Mapping[str, Any]:
 
 def _listed(names: list[str]) -> str:
     shown = " or ".join(repr(name[:80]) for name in names[:5])
-    return shown + f" (and {len(names) - 5} more)" * (len(names) > 5)
+    return f"{shown} (and {len(names) - 5} more)" if len(names) > 5 else shown

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import datetime
 import reprlib
+import warnings
 from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any
@@ -13,20 +14,27 @@ import numpy as np
 from rmab_farm._base import limits
 from rmab_farm._base.frozen import FrozenDict, frozen_array
 from rmab_farm._base.spelling import name_finder
+from rmab_farm.demand.profile import Profile
 from rmab_farm.demand.timeline import (
     DAY,
+    NEARLY_A_DAY,
+    Clock,
     Start,
+    Timetable,
     amounts,
     check_start,
+    dated,
     rising,
-    since_midnight,
     time_label,
 )
-from rmab_farm.errors import InputError, suggest
+from rmab_farm.demand.trace import Trace
+from rmab_farm.errors import FarmWarning, InputError, positive, suggest
 from rmab_farm.farm.model import Farm, Floats, Ints, positions
 
 if TYPE_CHECKING:
     import polars as pl
+
+ALL_ON = limits.SERVERS.most  # as a count, this stands for however many the group has
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -45,6 +53,9 @@ class Schedule:
     start : float, datetime.time or datetime.datetime
         When the schedule begins. With a number, it begins with the load that it is played on.
         With a time of day, a schedule no longer than a day is repeated daily.
+    length : float or None
+        The seconds that it was made for. Outside them it repeats, by whole days or whole weeks if
+        it is that long, so that it keeps its times of day.
 
     Examples
     --------
@@ -56,23 +67,30 @@ class Schedule:
     starts: Floats
     servers: Mapping[str, Ints]
     start: Start = 0.0
+    length: float | None = None
 
     def __post_init__(self) -> None:
-        starts, given = rising("`starts`", self.starts), self.servers
+        starts = rising("`starts`", self.starts)
         limits.WINDOWS.check(len(starts), "the schedule")
+        given = self.servers
         if not isinstance(given, Mapping) or not all(isinstance(name, str) for name in given):
             raise InputError(f"`servers` must map group names to counts, not {reprlib.repr(given)}")
-        servers = {}
-        for name, each in given.items():
-            counts = amounts(what := f"`servers` of {name!r}", each, len(starts))
-            limits.SERVERS.check(counts.max(), what)
-            for count in counts[counts % 1 != 0]:
-                raise InputError(f"{what} must be whole numbers, not {count:g}")
-            servers[name] = frozen_array(counts.astype(np.int64))
+        servers = {
+            name: _counts(f"`servers` of {name!r}", counts, len(starts))
+            for name, counts in given.items()
+        }
         vars(self).update(starts=starts, servers=FrozenDict(servers), start=check_start(self.start))
+        if self.length is not None:
+            length = positive("`length`", self.length)
+            if length <= starts[-1]:
+                raise InputError(
+                    f"the schedule repeats after {length:g} s, but has a start at {starts[-1]:g}"
+                )
+            vars(self)["length"] = length
 
     def __reduce__(self) -> tuple[Any, ...]:
-        return Schedule, (self.starts, self.servers, self.start)  # copied arrays would be writable
+        # Copies of the arrays would be writable.
+        return Schedule, (self.starts, self.servers, self.start, self.length)
 
     def __repr__(self) -> str:
         groups = reprlib.repr(list(self.servers))
@@ -99,28 +117,38 @@ class Schedule:
         [[10], [4]]
         """
         position = positions(farm, "groups")
-        find, on = name_finder(position), np.tile(farm.servers, (len(self.starts), 1))
+        find = name_finder(position)
+        on = np.tile(farm.servers, (len(self.starts), 1))
+        spellings: dict[str, str] = {}
         for name, counts in self.servers.items():
-            if (known := find(name)) is None:
+            group = find(name)
+            if group is None:
                 raise InputError(
                     f"the schedule names the unknown group {name[:80]!r}; {suggest(name, position)}"
                 )
-            owned = farm.servers[position[known]]
-            for t in np.flatnonzero(counts > owned):
+            if spellings.setdefault(group, name) != name:
+                raise InputError(
+                    f"the schedule spells group {group!r} as both {spellings[group]!r} and "
+                    f"{name!r}; keep to one"
+                )
+            owned = farm.servers[position[group]]
+            too_many = (counts > owned) & (counts != ALL_ON)
+            if too_many.any():
+                t = too_many.argmax()
                 raise InputError(
                     f"the schedule has {counts[t]} servers of group {name!r} on from "
                     f"{time_label(self.start, self.starts[t])}, but the group has {owned}"
                 )
-            on[:, position[known]] = counts
+            on[:, position[group]] = np.minimum(counts, owned)
         return on
 
-    def aligned(self, start: Start, duration: float) -> Schedule:
+    def aligned(self, start: Trace | Profile | Start, duration: float) -> Schedule:
         """The schedule on the clock of a load, so that time 0 is the same moment in both.
 
         Parameters
         ----------
-        start : float, datetime.time or datetime.datetime
-            The `start` of the trace or profile.
+        start : Trace, Profile, float, datetime.time or datetime.datetime
+            The load, or its `start`. Only the load itself tells where its clocks change.
         duration : float
             Its length in seconds.
 
@@ -136,28 +164,33 @@ class Schedule:
         >>> daily.aligned(datetime.time(7), duration=86_400).starts.tolist()
         [0.0, 3600.0, 61200.0]
         """
-        own, starts = self.start, self.starts
-        if not isinstance(own, datetime.time | datetime.datetime):
+        has_clock = isinstance(self.start, datetime.time | datetime.datetime)
+        length = self.length
+        if length is None and isinstance(self.start, datetime.time) and self.starts[-1] < DAY:
+            length = DAY
+        if length is None and not has_clock:
+            self._warn_if_outlasted(duration)
             return self
-        if isinstance(own, datetime.time):
-            late = (since_midnight(start) - since_midnight(own)) % DAY
-            if starts[-1] < DAY:
-                days = (late + duration) // DAY + 1
-                limits.WINDOWS.check(days * len(starts), "the schedule, repeated daily")
-                starts = (DAY * np.arange(days)[:, None] + starts).ravel()
-        elif isinstance(start, datetime.datetime) and bool(start.tzinfo) == bool(own.tzinfo):
-            late = (start - own).total_seconds()
+        if isinstance(start, Trace | Profile):
+            clock = start._clock
         else:
-            late = -1
-        if late < 0:
-            raise InputError(
-                f"the schedule begins at {time_label(own, 0)}, which does not cover a load that "
-                f"begins at {time_label(start, 0)}; give its starts as seconds from the beginning"
+            clock = Clock.of_zone(start, duration)
+        timetable = Timetable(
+            "the schedule", self.start if has_clock else None, self.starts, length
+        )
+        times, rows = timetable.laid_on(clock, duration)
+        return Schedule(times, {name: on[rows] for name, on in self.servers.items()})
+
+    def _warn_if_outlasted(self, duration: float) -> None:
+        """A schedule for whole days that does not say so may have been meant to repeat."""
+        covered = (self.starts[-1] // DAY + 1) * DAY
+        if covered - self.starts[-1] <= DAY / 4 and duration >= covered + DAY / 2:
+            warnings.warn(
+                f"the schedule stays at its last row from {self.starts[-1]:g} s to the end of the "
+                f"load; to repeat it, add a column repeats_after that holds {covered:g}",
+                FarmWarning,
+                stacklevel=3,
             )
-        first = starts.searchsorted(late, side="right") - 1
-        rows = np.arange(first, max(first + 1, starts.searchsorted(late + duration)))
-        servers = {name: on[rows % len(self.starts)] for name, on in self.servers.items()}
-        return Schedule((starts[rows] - late).clip(0), servers)
 
     def to_frame(self) -> pl.DataFrame:
         """The schedule as a table that `load_schedule` reads.
@@ -166,7 +199,8 @@ class Schedule:
         -------
         polars.DataFrame
             The columns `start` (seconds from the beginning), `group` and `servers`, with a row
-            for each start and group. It has no clock, so take `aligned` first if `start` is one.
+            for each start and group. If the schedule has a clock, `clock_time` is what it shows
+            at each start. If it has a `length`, that is `repeats_after`.
 
         Examples
         --------
@@ -176,9 +210,37 @@ class Schedule:
         """
         import polars as pl
 
-        columns = {
-            "start": self.starts.repeat(len(self.servers)),
-            "group": list(self.servers) * len(self.starts),
-            "servers": np.array(list(self.servers.values()), dtype=np.int64).T.ravel(),
-        }
-        return pl.DataFrame(columns, schema_overrides={"group": pl.String})
+        groups = len(self.servers)
+        counts = np.array(list(self.servers.values()), dtype=np.int64)
+        columns = [
+            pl.Series("start", self.starts.repeat(groups)),
+            pl.Series("group", list(self.servers) * len(self.starts), pl.String),
+            pl.Series("servers", counts.T.ravel()),
+        ]
+        if isinstance(self.start, datetime.time | datetime.datetime):
+            clock = Clock.of_zone(self.start, self.starts[-1])
+            shown = [str(clock.at(seconds)) for seconds in self.starts.tolist()]
+            columns.append(pl.Series("clock_time", np.repeat(shown, groups)))
+        if self.length is not None:
+            columns.append(pl.Series("repeats_after", np.full(counts.size, self.length)))
+        return pl.DataFrame(columns)
+
+
+def schedule_for(profile: Profile, servers: Mapping[str, Ints]) -> Schedule:
+    """The `servers` of each of a profile's windows, as a schedule with its clock and length."""
+    length = float(profile.edges[-1])
+    start = dated(profile._clock.start)
+    if isinstance(start, float):
+        # Plain numbers count from a midnight, if they last long enough to have times of day.
+        start = Clock(datetime.time(0)).at(start) if length >= NEARLY_A_DAY else 0.0
+    return Schedule(profile.edges[:-1], servers, start, length)
+
+
+def _counts(what: str, given: object, count: int) -> Ints:
+    """A frozen copy of `count` numbers of servers."""
+    counts = amounts(what, given, count)
+    limits.SERVERS.check(counts.max(), what)
+    fractions = counts[counts % 1 != 0]
+    if len(fractions):
+        raise InputError(f"{what} must be whole numbers, not {fractions[0]:g}")
+    return frozen_array(counts.astype(np.int64))

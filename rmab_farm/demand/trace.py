@@ -7,7 +7,7 @@ import math
 import reprlib
 import warnings
 from collections.abc import Mapping
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, fields, replace
 from fractions import Fraction
 from typing import TYPE_CHECKING, Any, NamedTuple, NoReturn
 
@@ -17,11 +17,14 @@ from numpy.typing import NDArray
 from rmab_farm._base import limits
 from rmab_farm._base.frozen import FrozenDict, frozen_array
 from rmab_farm._base.spelling import name_finder, parse_duration
+from rmab_farm.demand.timeline import Changes, Clock
 from rmab_farm.errors import FarmWarning, InputError, positive, suggest
 from rmab_farm.farm.model import Farm, Floats, Ints, positions
 
 if TYPE_CHECKING:
     import polars as pl
+
+_FEWEST_IN_A_BURST = 10  # arrivals
 
 
 class JobLabels(NamedTuple):
@@ -64,16 +67,23 @@ class Trace:
     skipped: Mapping[str, int]
     _place: str
     _jobs: JobLabels | None
+    _changes: Changes = ()
 
     def __post_init__(self) -> None:
-        sizes = None if self.sizes is None else frozen_array(self.sizes)
-        if jobs := self._jobs:
-            jobs = JobLabels(frozen_array(jobs.codes), FrozenDict(jobs.places), jobs.optional)
-        times, skipped = frozen_array(self.times), FrozenDict(self.skipped)
-        vars(self).update(times=times, sizes=sizes, skipped=skipped, _jobs=jobs)
+        vars(self).update(times=_frozen(self.times), skipped=FrozenDict(self.skipped))
+        if self.sizes is not None:
+            vars(self)["sizes"] = _frozen(self.sizes)
+        if self._jobs is not None:
+            codes, places, optional = self._jobs
+            vars(self)["_jobs"] = JobLabels(_frozen(codes), FrozenDict(places), optional)
 
     def __reduce__(self) -> tuple[Any, ...]:
-        return Trace, tuple(vars(self).values())  # copied arrays would be writable
+        # Copies of the arrays would be writable.
+        return Trace, tuple(getattr(self, key.name) for key in fields(self))
+
+    @property
+    def _clock(self) -> Clock:
+        return Clock(self.start, self._changes)
 
     def __len__(self) -> int:
         return len(self.times)
@@ -110,13 +120,16 @@ class Trace:
             return np.zeros(len(self), dtype=np.int64)
         if self._jobs is None:
             refuse_unlabelled(self._place, farm)
-        find, found = name_finder(position), []
+        find = name_finder(position)
+        found = []
         for name, place in self._jobs.places.items():
-            if (known := find(name)) is None:
-                ignore = ", or give `job_column` '' to ignore the column" * (len(position) == 1)
+            known = find(name)
+            if known is None:
+                ignore = ", or give `job_column` '' to ignore the column"
                 raise InputError(
                     f"{place}: the farm has no job type {reprlib.repr(name)}; "
-                    f"{suggest(name, position)} (rename it or leave it out with `labels`{ignore})"
+                    f"{suggest(name, position)} (rename it or leave it out with `labels`"
+                    f"{ignore if len(position) == 1 else ''})"
                 )
             found.append(position[known])
         return np.array(found, dtype=np.int64)[self._jobs.codes]
@@ -183,7 +196,8 @@ class Trace:
         >>> batch.arrival_rate, batch.size
         (0.25, 30.0)
         """
-        rows, jobs = self.by_job(farm, speedup).rows(), []
+        rows = self.by_job(farm, speedup).rows()
+        jobs = []
         for job, (name, arrivals, rate, size) in zip(farm.jobs, rows, strict=True):
             if arrivals:
                 size = job.size if size is None else size
@@ -216,7 +230,8 @@ class Trace:
         >>> read_trace(pl.DataFrame({"time": [0, 5400]})).window_edges("1h").tolist()
         [0.0, 3600.0, 5400.0]
         """
-        end, speedup = float(self.times[-1]), positive("`speedup`", speedup)
+        end = float(self.times[-1])
+        speedup = positive("`speedup`", speedup)
         length = end / 24 if window is None else parse_duration(window, "`window`")
         if not limits.SMALLEST <= end / speedup <= limits.LARGEST or end < limits.SMALLEST:
             raise InputError(
@@ -227,6 +242,28 @@ class Trace:
         # Subtracting the start can round an arrival to just short of the edge that it is on.
         edges = np.minimum(edges, self.times[self.times.searchsorted(edges * (1 - 1e-13))])
         return edges / speedup
+
+
+def count_by_window(
+    times: Floats, edges: Floats, jobs: Ints, job_types: int, weights: Floats | None = None
+) -> tuple[Ints, Floats]:
+    """The arrivals in each window, and their rates by window and job type.
+
+    An arrival counts as many jobs as its weight. A window holds its start and not its end, but
+    the last holds both. So if the last is under a tenth as long as the others, it is too short to
+    show a rate, and shares one with the window before it. A closing burst keeps its own.
+    """
+    lengths = np.diff(edges)
+    windows = edges[1:-1].searchsorted(times, side="right")
+    arrivals = np.bincount(windows, minlength=len(lengths))
+    counts = np.bincount(windows * job_types + jobs, weights, len(lengths) * job_types)
+    counts = counts.reshape(len(lengths), job_types)
+    rates = counts / lengths[:, None]
+    if lengths[-1] < lengths[0] / 10:
+        is_burst = arrivals[-1] >= max(_FEWEST_IN_A_BURST, arrivals[-2] / 10)
+        if not is_burst:
+            rates[-2:] = counts[-2:].sum(axis=0) / lengths[-2:].sum()
+    return arrivals, rates
 
 
 def even_edges(end: float, length: float, place: str) -> Floats:
@@ -245,3 +282,10 @@ def refuse_unlabelled(place: str, farm: Farm) -> NoReturn:
         f"{len(farm.jobs)} of them; name the column with `job_column`. "
         "If the rows are counts or rates, read the file as a `profile`"
     )
+
+
+def _frozen(values: NDArray[Any]) -> NDArray[Any]:
+    """An array that cannot change. One that its owner may still write to is copied first."""
+    array = np.asarray(values)
+    is_private = array.flags.owndata and not array.flags.writeable
+    return frozen_array(array if is_private else array.copy())
