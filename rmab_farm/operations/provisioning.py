@@ -23,7 +23,7 @@ import numpy as np
 from rmab_farm.errors import SolverError
 from rmab_farm.farm.model import Farm, Floats, Ints
 from rmab_farm.relaxation import lp_solver
-from rmab_farm.relaxation.bound.occupation_lp import sums
+from rmab_farm.relaxation.lp_solver import incidence as sums
 from rmab_farm.relaxation.network import Segments
 
 if TYPE_CHECKING:
@@ -310,11 +310,10 @@ def _standing_powers(farm: Farm) -> Floats:
 def _solve(problem: cp.Problem) -> float:
     # The windows are nearly independent, which suits the simplex at any size.
     simplex: lp_solver.Method = {"solver": "simplex"}
-    for method in [simplex, *lp_solver.methods_for(problem, vertex=True)]:
-        status = lp_solver.solve_lp(problem, method)
-        if status == "optimal":
-            return float(problem.value)
+    methods = [simplex, *lp_solver.methods_for(problem, vertex=True)]
+    if any(lp_solver.solutions(problem, methods)):
+        return float(problem.value)
     raise SolverError(
-        f"the program for the number of servers ended as {status}; check that the farm's rates "
+        "the program for the number of servers could not be solved; check that the farm's rates "
         "and powers, and the profile's rates, are in the same units"
     )

@@ -13,9 +13,10 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from rmab_farm.farm import curves
+from rmab_farm.farm.curves import ROUNDING, dense_ranks
 from rmab_farm.farm.model import Floats
 from rmab_farm.files.farms import FarmLike, resolve_farm
+from rmab_farm.relaxation.traffic_condition import edges_by_group
 
 
 @dataclass(frozen=True, eq=False)
@@ -30,12 +31,6 @@ class FluidPoint:
         The jobs that each group carries in a unit of time, in the farm's order.
     exact : bool
         False if overflow meets other traffic, which makes the values an approximation.
-
-    Examples
-    --------
-    >>> from rmab_farm.relaxation import pas_fluid
-    >>> pas_fluid("trap").carried.round(2).tolist()
-    [1.0, 0.3, 0.3]
     """
 
     efficiency: float
@@ -63,31 +58,47 @@ def pas_fluid(farm: FarmLike) -> FluidPoint:
     >>> point = pas_fluid("trap")
     >>> round(point.efficiency, 4), point.exact
     (0.5387, True)
+    >>> point.carried.round(2).tolist()
+    [1.0, 0.3, 0.3]
     """
     farm = resolve_farm(farm)
     farm.require_unit_work("PAS's fluid point")
-    costs = farm.costs
-    job, group = farm.edges
-    ends = np.cumsum(np.bincount(group, minlength=len(costs)))
-    users = np.split(job[np.argsort(group, kind="stable")], ends[:-1])
-    left, low, high = np.tile(farm.arrival_rates, (3, 1))
+    edges_into = edges_by_group(farm)
+
+    # The rate of each type that is still unplaced, and the interval that holds its true value.
+    left = farm.arrival_rates.copy()
+    low = left.copy()
+    high = left.copy()
     stream = np.zeros(len(left), dtype=np.int64)  # equal for types that overflowed together
-    carried, exact = np.zeros(len(costs)), True
-    for k in np.argsort(curves.dense_ranks(costs), kind="stable"):
-        types, capacity = users[k][high[users[k]] > 0], farm.capacities[k]
-        reaching, least, most = left[types].sum(), low[types].sum(), high[types].sum()
+
+    carried = np.zeros(len(farm.groups))
+    exact = True
+    for k in np.argsort(dense_ranks(farm.costs), kind="stable"):
+        types = farm.edges.job[edges_into[k]]
+        types = types[high[types] > 0]
+        capacity = farm.capacities[k]
+
+        # Fill the group, and pass on the same share of each type.
+        reaching = left[types].sum()
         carried[k] = min(capacity, reaching)
-        exact &= bool(min(capacity, least) >= min(capacity, most) * (1 - curves.ROUNDING))
-        overflows = reaching > capacity * (1 + curves.ROUNDING)
+        overflows = reaching > capacity * (1 + ROUNDING)
         left[types] *= (reaching - capacity) / reaching if overflows else 0
-        if most <= capacity * (1 + curves.ROUNDING):
+
+        # The group's load is in doubt if the two ends of the intervals give different ones.
+        least = low[types].sum()
+        most = high[types].sum()
+        if min(capacity, least) < min(capacity, most) * (1 - ROUNDING):
+            exact = False
+        if most <= capacity * (1 + ROUNDING):  # nothing can overflow
             low[types] = high[types] = 0
-        elif least == most and np.ptp(stream[types]) == 0:
+        elif least == most and np.ptp(stream[types]) == 0:  # one stream, so the shares are right
             low[types] = high[types] = left[types]
             stream[types] = k + 1
-        else:
+        else:  # a type may have had all of the group or none, and is now a stream of its own
             low[types] = np.maximum(0, low[types] - capacity)
             high[types] = np.minimum(high[types], most - capacity)
             stream[types] = -1 - types
-    throughput, power = float(carried.sum()), farm.idle_power + float(costs @ carried)
+
+    throughput = float(carried.sum())
+    power = farm.idle_power + float(farm.costs @ carried)
     return FluidPoint(throughput / power, throughput, power, carried, exact)

@@ -2,18 +2,22 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable, Sequence
 from contextlib import nullcontext
 from dataclasses import dataclass, field
+from itertools import groupby
+from operator import itemgetter
 from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 
 from rmab_farm._base import progress
-from rmab_farm._base.reports import Printable, Report
+from rmab_farm._base.layout import count, names, page, paragraph, show, table
+from rmab_farm._base.reports import Printable, Report, fields
 from rmab_farm.demand.profile import Profile, rewindowed
 from rmab_farm.demand.trace import Trace
 from rmab_farm.farm.curves import ROUNDING
-from rmab_farm.farm.model import Farm, Floats, Ints
+from rmab_farm.farm.model import Farm, Floats, Ints, heading
 from rmab_farm.files.farms import FarmLike, resolve_farm
 from rmab_farm.relaxation.overload import bottleneck, overloaded_by_window
 from rmab_farm.relaxation.traffic_condition import (
@@ -22,17 +26,32 @@ from rmab_farm.relaxation.traffic_condition import (
     batches,
     least_factor,
     over_open_groups,
-    totals,
+    sum_by_job,
 )
 from rmab_farm.resolve import LoadLike, resolve_load
 
 if TYPE_CHECKING:
     import polars as pl
 
+_JOB_COLUMNS = ["name", "availability", "availability_limit", "load"]
+_VERDICTS = {
+    (True, True): "holds, at this size and in the limit",
+    (True, False): "holds at this size, but not in the limit",
+    (False, True): "holds in the limit, but not at this size",
+    (False, False): "does not hold, at this size or in the limit",
+}
+_AVAILABILITY = (
+    "A_j counts the servers with room that type j would see if each group were offered all the "
+    "traffic that may use it. The condition alone does not make PAS (Priorities accounting for "
+    "Available Servers) optimal; `analyze` measures its gap."
+)
+
 
 @dataclass(frozen=True, eq=False)
 class HeavyTraffic(Printable):
     """The heavy-traffic condition, and the separate question of overload.
+
+    As a truth value it is `holds`.
 
     Attributes
     ----------
@@ -55,12 +74,6 @@ class HeavyTraffic(Printable):
     bottleneck_jobs, bottleneck_groups : tuple of str
         If it is overloaded, types that offer too much, and the only groups open to them.
     farm : Farm
-
-    Examples
-    --------
-    >>> from rmab_farm.relaxation import heavy_traffic
-    >>> heavy_traffic("fleet-sizes").availability_limit.round(2).tolist()
-    [2.89, 2.09, 0.81]
     """
 
     holds: bool
@@ -77,24 +90,59 @@ class HeavyTraffic(Printable):
     bottleneck_groups: tuple[str, ...]
     farm: Farm = field(repr=False)
 
+    def __bool__(self) -> bool:
+        return self.holds
+
     @property
     def jobs(self) -> pl.DataFrame:
         """Columns: name, availability, availability_limit, load."""
         import polars as pl
 
-        return pl.DataFrame(
-            {
-                "name": [job.name for job in self.farm.jobs],
-                "availability": self.availability,
-                "availability_limit": self.availability_limit,
-                "load": self.job_loads,
-            }
-        )
+        return pl.DataFrame(self._job_rows(), schema=_JOB_COLUMNS, orient="row")
+
+    def _job_rows(self) -> list[tuple[str, float, float, float]]:
+        """The rows of `jobs`, without the time that polars takes to import."""
+        return [
+            (job.name, self.availability[j], self.availability_limit[j], self.job_loads[j])
+            for j, job in enumerate(self.farm.jobs)
+        ]
 
     def _report(self) -> Report:
-        from rmab_farm.relaxation import theory_reports
+        rows = self._job_rows()
+        text = page(
+            heading(self.farm),
+            table(("job", "A_j", "A_j in the limit", "offered load"), rows),
+            paragraph(*condition_in_words(self), _AVAILABILITY),
+        )
+        renamed = "holds", "holds_in_limit", "availability", "availability_limit", "job_loads"
+        data = {
+            "heavy_traffic": self.holds,
+            "heavy_traffic_limit": self.holds_in_limit,
+            "jobs": [dict(zip(_JOB_COLUMNS, row, strict=True)) for row in rows],
+            **fields(self, *renamed),
+        }
+        return Report(text, data)
 
-        return theory_reports.check(self)
+
+def condition_in_words(result: HeavyTraffic) -> list[str]:
+    """The two verdicts and the real load."""
+    verdict = _VERDICTS[result.holds, result.holds_in_limit]
+    sentences = [f"The heavy-traffic condition (every A_j ≤ 1) {verdict}."]
+    if result.factor > 0:
+        sentences.append(f"It starts to hold at {result.factor:.4g} times these arrival rates.")
+    if result.overloaded:
+        offered = float(result.farm.arrival_rates.sum())
+        sentences.append(
+            f"The farm is overloaded, and can carry {show(result.max_throughput)} of the "
+            f"{show(offered)} offered: jobs {names(result.bottleneck_jobs)} exceed the capacity "
+            f"of groups {names(result.bottleneck_groups)}."
+        )
+    else:
+        speeds = "" if (result.farm.speeds == 1).all() else ", with each type at its mean speed"
+        sentences.append(
+            f"The farm is not overloaded; its offered load is {result.load:.3g}{speeds}."
+        )
+    return sentences
 
 
 def heavy_traffic(farm: FarmLike) -> HeavyTraffic:
@@ -107,6 +155,7 @@ def heavy_traffic(farm: FarmLike) -> HeavyTraffic:
     Returns
     -------
     HeavyTraffic
+        It is true if the condition holds, so `if heavy_traffic(farm):` asks just that.
 
     Examples
     --------
@@ -118,7 +167,9 @@ def heavy_traffic(farm: FarmLike) -> HeavyTraffic:
     farm = resolve_farm(farm)
     quick = len(farm.work) < 10_000  # then a progress bar would take longer to import
     with nullcontext() if quick else progress.task("checking the load", None):
-        finite, limit, factor = availability(farm), availability_limit(farm), least_factor(farm)
+        finite = availability(farm)
+        limit = availability_limit(farm)
+        factor = least_factor(farm)
         jobs, groups, max_throughput = bottleneck(farm)
     return HeavyTraffic(
         holds=bool(finite.max() <= 1 + ROUNDING),
@@ -182,7 +233,8 @@ def heavy_traffic_by_window(
 
     farm = resolve_farm(farm)
     edges, arrivals, rates = windows_of(farm, resolve_load(trace), window, speedup)
-    finite, limit = np.full((2, len(rates)), np.nan)
+    finite = np.full(len(rates), np.nan)
+    limit = np.full(len(rates), np.nan)
     for batch in batches(farm, np.flatnonzero(rates.any(axis=1)), cells=10**6):
         asked = rates[batch] > 0
         finite[batch] = availability(farm, rates[batch]).max(axis=1, where=asked, initial=0)
@@ -199,6 +251,46 @@ def heavy_traffic_by_window(
         "overloaded": overloaded_by_window(farm, rates),
     }
     return pl.DataFrame(columns, nan_to_null=True)
+
+
+def windows_report(
+    result: HeavyTraffic,
+    windows: pl.DataFrame,
+    time_label: Callable[[float], str] = show,
+    trace_jobs: pl.DataFrame | None = None,
+    notes: Sequence[str] = (),
+) -> Report:
+    """The verdicts of each window. Those at the farm's own rates could mislead, and go to JSON."""
+    windows = windows.rename({"holds": "heavy_traffic", "holds_in_limit": "heavy_traffic_limit"})
+    verdicts = "overloaded", "heavy_traffic", "heavy_traffic_limit"
+    overloaded, holds, holds_in_limit = windows.select(verdicts).sum().row(0)
+    every = count(windows.height, "window")
+    overload = f"The farm is not overloaded in any of {every}."
+    if overloaded:
+        first = time_label(windows.filter("overloaded")["start"][0])
+        overload = (
+            f"The farm is overloaded in {overloaded:,} of {every}, the first from {first}: some "
+            "job types offer more work there than the groups open to them can carry."
+        )
+    condition = (
+        f"The heavy-traffic condition (every A_j ≤ 1) holds in {holds:,} of {every}, and in "
+        f"{holds_in_limit:,} in the limit. These runs of windows share their verdicts:"
+    )
+
+    header = "from", "to", "windows", "overloaded", "heavy traffic", "in the limit", "highest load"
+    rows = []
+    for shared, alike in groupby(windows.to_dicts(), itemgetter(*verdicts)):
+        run = list(alike)
+        span = time_label(run[0]["start"]), time_label(run[-1]["end"])
+        rows.append((*span, len(run), *shared, max(window["load"] for window in run)))
+
+    blocks = [heading(result.farm), paragraph(*notes, overload, condition), table(header, rows)]
+    data = {**result._report().data, "windows": windows}
+    if trace_jobs is not None:
+        blocks.append("The trace's job types:")
+        blocks.append(table(("job", "arrivals", "arrival rate", "mean size"), trace_jobs.rows()))
+        data["trace_jobs"] = trace_jobs
+    return Report(page(*blocks, paragraph(_AVAILABILITY)), data)
 
 
 class Windows(NamedTuple):
@@ -234,11 +326,11 @@ def windows_of(
 
 def _most_alone(farm: Farm) -> Floats:
     """The jobs of each type that its groups could carry in a unit of time, if it were alone."""
-    job, group = farm.edges
-    return totals(job, farm.capacities[group] / farm.work, len(farm.jobs))
+    return sum_by_job(farm, farm.capacities[farm.edges.group] / farm.work)
 
 
 def _load(farm: Farm, rates: Floats) -> Floats:
+    """The work offered over the capacity, with each type at its mean speed."""
     mean_work = over_open_groups(farm, farm.capacities) / _most_alone(farm)
     load: Floats = (rates * mean_work).sum(axis=-1) / farm.capacities.sum()
     return load

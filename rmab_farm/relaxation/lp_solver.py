@@ -1,14 +1,22 @@
-"""The one place that runs the solver: linear programs in cvxpy, on HiGHS or Clarabel."""
+"""What the linear programs share: the matrix that sums by owner, and the one call of the solver.
+
+They are written in cvxpy, and solved by HiGHS or Clarabel.
+"""
 
 from __future__ import annotations
 
+from collections.abc import Iterable, Iterator
 from functools import partial
 from typing import TYPE_CHECKING
 
+import numpy as np
+
 from rmab_farm._base import progress
+from rmab_farm.farm.model import Floats, Ints
 
 if TYPE_CHECKING:
     import cvxpy as cp
+    from scipy.sparse import csr_array
 
 Method = dict[str, str | float]
 
@@ -31,22 +39,43 @@ FIRST_ORDER: Method = {
 }
 
 
-def methods_for(problem: cp.Problem, *, vertex: bool) -> list[Method]:
-    """The ways to solve an LP, to be tried in order. With `vertex`, all end at one."""
-    large = is_large(problem)
-    methods: list[Method] = [
-        {"solver": solver, "presolve": presolve, "primal_feasibility_tolerance": tolerance}
-        for tolerance in (1e-9, 1e-7)
-        for solver in (("ipm", "simplex") if large else ("simplex", "ipm"))
-        for presolve in ("on", "off")
-    ]
-    if not vertex:
-        methods.insert(0 if large else 2, {"solver": "ipm", "run_crossover": "off"})
-    return methods
+def incidence(owner: Ints, owners: int, weights: Floats | float = 1.0) -> csr_array:
+    """The matrix, owners by items, that adds up each owner's items times their weights."""
+    from scipy.sparse import csr_array
+
+    items = np.arange(len(owner))
+    entries = weights * np.ones(len(items))
+    return csr_array((entries, (owner, items)), shape=(owners, len(items)))
 
 
 def is_large(problem: cp.Problem) -> bool:
     return bool(sum(variable.size for variable in problem.variables()) > _INTERIOR_FROM)
+
+
+def methods_for(problem: cp.Problem, *, vertex: bool) -> list[Method]:
+    """The ways to solve an LP, to be tried in order. With `vertex`, all end at one."""
+    large = is_large(problem)
+    solvers = ("ipm", "simplex") if large else ("simplex", "ipm")
+    methods: list[Method] = [
+        {"solver": solver, "presolve": presolve, "primal_feasibility_tolerance": tolerance}
+        for tolerance in (1e-9, 1e-7)
+        for solver in solvers
+        for presolve in ("on", "off")
+    ]
+    if not vertex:
+        first_interior = 0 if large else 2
+        methods.insert(first_interior, {"solver": "ipm", "run_crossover": "off"})
+    return methods
+
+
+def solutions(problem: cp.Problem, methods: Iterable[Method]) -> Iterator[Method]:
+    """Try the methods in turn, and yield each that leaves an optimum in the problem's variables.
+
+    `any(solutions(...))` stops at the first. A caller that checks the answer can ask for more.
+    """
+    for method in methods:
+        if solve_lp(problem, method) == "optimal":
+            yield method
 
 
 def solve_lp(problem: cp.Problem, method: Method) -> str:
@@ -61,10 +90,8 @@ def solve_lp(problem: cp.Problem, method: Method) -> str:
     # These are the steps of problem.solve, but for its warnings: no thread can filter those alone.
     try:
         data, chain, inverse = problem.get_problem_data(solver, solver_opts=options)
-        raw = progress.interruptible(
-            partial(chain.solve_via_data, problem, data, solver_opts=options)
-        )
-        problem.unpack(chain.invert(raw, inverse))
+        run = partial(chain.solve_via_data, problem, data, solver_opts=options)
+        problem.unpack(chain.invert(progress.interruptible(run), inverse))
     except (cp.SolverError, ValueError):
         return str(cp.SOLVER_ERROR)
     return str(problem.status)

@@ -15,9 +15,9 @@ from rmab_farm.errors import SolverError
 from rmab_farm.farm.curves import ROUNDING
 from rmab_farm.farm.model import Farm, Floats, Ints
 from rmab_farm.relaxation.flow_lp import flow_methods
-from rmab_farm.relaxation.large.integer_flows import Router, whole_numbers
-from rmab_farm.relaxation.lp_solver import solve_lp
-from rmab_farm.relaxation.traffic_condition import batches, offered, over_open_groups, totals
+from rmab_farm.relaxation.large.integer_flows import MaximumFlow, whole_numbers
+from rmab_farm.relaxation.lp_solver import incidence, solutions
+from rmab_farm.relaxation.traffic_condition import batches, offered, over_open_groups, sum_by_job
 
 Flags = NDArray[np.bool_]
 # The LP cannot tell a smaller share of a type's jobs from none.
@@ -34,9 +34,13 @@ class Bottleneck(NamedTuple):
 
 def bottleneck(farm: Farm) -> Bottleneck:
     """The types that fall short in a fullest routing, with all that they compete with for room."""
-    (job, group), rates, capacities = farm.edges, farm.arrival_rates, farm.capacities
-    jobs, groups = np.zeros(len(rates), bool), np.zeros(len(capacities), bool)
+    job, group = farm.edges
+    rates = farm.arrival_rates
+    capacities = farm.capacities
+    jobs = np.zeros(len(rates), bool)
+    groups = np.zeros(len(capacities), bool)
     for _, short, used in _fullest_routings(farm, rates[None], capacities[None]):
+        # Add the groups of the types found, and the types that use those, until none is new.
         while (short != jobs).any():
             jobs = short.copy()
             groups[group[jobs[job]]] = True
@@ -44,7 +48,7 @@ def bottleneck(farm: Farm) -> Bottleneck:
     if farm.unit_work or not jobs.any():
         most = rates[~jobs].sum() + capacities[groups].sum()
     else:
-        (shares,) = _best_shares(farm, rates[None], capacities[None], rates / rates.max())
+        [shares] = _best_shares(farm, rates[None], capacities[None], rates / rates.max())
         most = rates[job] @ shares
     return Bottleneck(np.flatnonzero(jobs), np.flatnonzero(groups), float(most))
 
@@ -59,24 +63,13 @@ def overloaded_by_window(farm: Farm, rates: Floats, servers: Ints | None = None)
         λ_j(t), in jobs of the farm's own sizes. Zero is allowed.
     servers : array of shape (windows, groups), optional
         The servers that are on. By default all are.
-
-    Returns
-    -------
-    array of bool
-
-    Examples
-    --------
-    >>> import rmab_farm as rf
-    >>> overloaded_by_window(rf.example("trap"), np.array([[1.5, 1.5], [2.1, 0.0]])).tolist()
-    [False, True]
     """
-    on = np.ones((len(rates), 1)) if servers is None else servers / farm.servers
+    share_on = np.ones((len(rates), 1)) if servers is None else servers / farm.servers
     overloaded = np.zeros(len(rates), bool)
     with progress.task("testing each window for overload", len(rates)) as advance:
         for batch in batches(farm, np.arange(len(rates)), cells=3000):
-            for window, short, _ in _fullest_routings(
-                farm, rates[batch], on[batch] * farm.capacities
-            ):
+            capacities = share_on[batch] * farm.capacities
+            for window, short, _ in _fullest_routings(farm, rates[batch], capacities):
                 overloaded[batch[window]] = short.any()
             advance(len(batch))
     return overloaded
@@ -93,19 +86,18 @@ def _fullest_routings(
     if not len(doubtful):
         return
     if (farm.speeds == 1).all():
-        router = Router(farm)
+        flow = MaximumFlow(farm)
         for window in doubtful.tolist():
             # The margin keeps 0.1 + 0.2 from overloading a capacity of 0.3.
-            _, (work, room) = whole_numbers(
-                rates[window] * farm.sizes, capacities[window] * (1 + ROUNDING)
-            )
-            router.start(work)
+            with_margin = capacities[window] * (1 + ROUNDING)
+            _, (work, room) = whole_numbers(rates[window] * farm.sizes, with_margin)
+            flow.start(work)
             for group, most in enumerate(room):
-                router.draw(group, most)
-            yield window, np.array(router.spare, bool), np.array(router.rate, bool)
+                flow.draw(group, most)
+            yield window, np.array(flow.spare, bool), np.array(flow.rate, bool)
     else:
         shares = _best_shares(farm, rates[doubtful], capacities[doubtful], np.ones(len(farm.jobs)))
-        short = totals(farm.edges.job, shares, len(farm.jobs)) < 1 - _LEAST_SHARE
+        short = sum_by_job(farm, shares) < 1 - _LEAST_SHARE
         yield from zip(doubtful.tolist(), short, shares > ROUNDING, strict=True)
 
 
@@ -115,16 +107,18 @@ def _best_shares(farm: Farm, rates: Floats, capacities: Floats, worth: Floats) -
     from scipy import sparse
 
     job, group = farm.edges
-    work, room = rates[:, job] * farm.work, capacities[:, group]
+    work = rates[:, job] * farm.work
+    room = capacities[:, group]
     # An edge's use is counted against the lesser of its two ends, so no coefficient passes 1.
     of_type = np.divide(room, work, out=np.ones(work.shape), where=work > room)
-    of_room = np.divide(work, room, out=1.0 * (work > 0), where=work < room)
+    of_room = np.divide(work, room, out=np.where(work > 0, 1.0, 0.0), where=work < room)
     use = cp.Variable(work.size, "use", nonneg=True)  # flat, since cvxpy is slow on wide matrices
-    x, load = cp.multiply(of_type.ravel(), use), cp.multiply(of_room.ravel(), use)
-    by_job, by_group = (
-        sparse.kron(sparse.eye_array(len(rates)), sparse.eye_array(nodes, format="csc")[:, node])
-        for node, nodes in ((job, len(farm.jobs)), (group, len(farm.groups)))
-    )
+    x = cp.multiply(of_type.ravel(), use)
+    load = cp.multiply(of_room.ravel(), use)
+
+    each_window = sparse.eye_array(len(rates))
+    by_job = sparse.kron(each_window, incidence(job, len(farm.jobs)))
+    by_group = sparse.kron(each_window, incidence(group, len(farm.groups)))
     problem = cp.Problem(
         cp.Maximize(np.tile(worth[job], len(rates)) @ x),
         [
@@ -132,6 +126,6 @@ def _best_shares(farm: Farm, rates: Floats, capacities: Floats, worth: Floats) -
             by_group @ load <= 1,  # Σ_j λ_j w_jk x_jk / (R_k μ_k) ≤ 1
         ],
     )
-    if not any(solve_lp(problem, way) == "optimal" for way in flow_methods(problem)):
+    if not any(solutions(problem, flow_methods(problem))):
         raise SolverError(f"could not solve the LP that tests farm {farm.name!r} for overload")
     return np.asarray(x.value, dtype=np.float64).reshape(work.shape)

@@ -37,11 +37,6 @@ class Solution(LimitSolution):
         False if `pas_fluid` is an approximation.
     left_out : mapping of str to str
         Why `opt_finite` or `pas_fluid` is None, by name. Neither takes job sizes and speeds.
-
-    Examples
-    --------
-    >>> sorted(solve("fleet-sizes").left_out)
-    ['opt_finite', 'pas_fluid']
     """
 
     opt_finite: float | None
@@ -51,11 +46,32 @@ class Solution(LimitSolution):
     pas_fluid_exact: bool | None
     left_out: Mapping[str, str] = field(default_factory=FrozenDict)
 
+    def _efficiencies(self) -> list[tuple[str, float | None, str]]:
+        finite = "the relaxation here; not a bound"
+        if not self.opt_finite_exact:
+            finite = "the relaxation here, estimated from above; not a bound"
+        fluid = f"PAS as the farm grows; {'exact' if self.pas_fluid_exact else 'an approximation'}"
+        if self.opt_finite is None:
+            finite = "opt_finite cannot honour job sizes and speeds"
+        if self.pas_fluid is None:
+            fluid = "pas_fluid cannot honour job sizes and speeds"
+        bound = "at this size, on policies that neither reject nor see job sizes"
+        return [
+            *super()._efficiencies(),
+            ("OPT at this size", self.opt_finite, finite),
+            ("upper bound", self.upper_bound, bound),
+            ("PAS's fluid point", self.pas_fluid, fluid),
+        ]
+
+    def _explanation(self) -> list[str]:
+        not_covered = "The bound does not cover a discipline that sees job sizes, such as srpt."
+        return [*super()._explanation(), not_covered]
+
 
 def solve(farm: FarmLike) -> Solution:
-    """Give OPT with its flows and prices, a true upper bound, and where PAS settles.
+    """Give OPT with its flows and fees, a true upper bound, and where PAS settles.
 
-    `solve_limit` is much quicker, if OPT, its flows and its prices will do.
+    `solve_limit` is much quicker, if OPT, its flows and its fees will do.
 
     Parameters
     ----------
@@ -81,16 +97,24 @@ def solve(farm: FarmLike) -> Solution:
     limit = solve_limit(farm)
     with progress.task("solving for the upper bound", None):
         bound = upper_bound(farm, limit.opt)
-    finite = finite_exact = fluid = None
-    if farm.unit_work:
-        with progress.task("solving for opt_finite", None):
-            (finite, finite_exact), fluid = opt_finite(farm, limit.opt), pas_fluid(farm)
+    if not farm.unit_work:
+        return Solution(
+            **vars(limit),
+            opt_finite=None,
+            opt_finite_exact=None,
+            upper_bound=bound,
+            pas_fluid=None,
+            pas_fluid_exact=None,
+            left_out=_WITHOUT_SIZES,
+        )
+    with progress.task("solving for opt_finite", None):
+        finite, finite_exact = opt_finite(farm, limit.opt)
+        fluid = pas_fluid(farm)
     return Solution(
         **vars(limit),
         opt_finite=finite,
         opt_finite_exact=finite_exact,
         upper_bound=bound,
-        pas_fluid=fluid.efficiency if fluid else None,
-        pas_fluid_exact=fluid.exact if fluid else None,
-        left_out=FrozenDict() if farm.unit_work else _WITHOUT_SIZES,
+        pas_fluid=fluid.efficiency,
+        pas_fluid_exact=fluid.exact,
     )

@@ -8,7 +8,7 @@ from support import one_group, small_farm
 
 import rmab_farm as rf
 from rmab_farm import relaxation
-from rmab_farm.relaxation import flow_lp
+from rmab_farm.relaxation import flow_lp, lp_solver
 
 
 @pytest.mark.parametrize("seed", range(24))
@@ -102,7 +102,7 @@ def test_wide_spreads_within_one_farm(seed, monkeypatch):
     farm = widely_spread(seed)
     solution = relaxation.solve_limit(farm)
     # With HiGHS failing, the flow LP is solved in whole numbers.
-    monkeypatch.setattr(flow_lp, "solve_lp", lambda *_: "solver_error")
+    monkeypatch.setattr(lp_solver, "solve_lp", lambda *_: "solver_error")
     exactly = relaxation.solve_limit(farm)
     assert solution.opt == pytest.approx(exactly.opt, rel=1e-8, abs=0)
     assert solution.opt_max_throughput == pytest.approx(exactly.opt_max_throughput, 1e-8, 0)
@@ -120,7 +120,7 @@ def test_the_greedy_method_of_large_farms_agrees_with_cvxpy(seed, monkeypatch):
     farm = small_farm(seed, groups=3 + seed, jobs=1 + seed % 9, curves=seed % 2)
     reference = relaxation.solve_limit(farm)
     monkeypatch.setattr(flow_lp, "_GREEDY_FROM", 0)
-    monkeypatch.setattr(flow_lp, "solve_lp", None)
+    monkeypatch.setattr(lp_solver, "solve_lp", None)
     greedy = relaxation.solve_limit(farm)
     assert greedy.history.to_numpy() == pytest.approx(reference.history.to_numpy(), abs=1e-9)
     assert greedy.jobs["price"].to_list() == pytest.approx(reference.jobs["price"].to_list())
@@ -172,7 +172,7 @@ def test_doubling_every_size_and_service_rate_changes_nothing(name):
 
 @pytest.mark.parametrize("fault", ["fails", "is inaccurate", "is not optimal"])
 def test_with_sizes_a_bad_answer_of_the_solver_is_refused(fault, monkeypatch):
-    solve_lp = flow_lp.solve_lp
+    solve_lp = lp_solver.solve_lp
 
     def faulty(problem, method):
         if fault == "is not optimal":
@@ -182,7 +182,7 @@ def test_with_sizes_a_bad_answer_of_the_solver_is_refused(fault, monkeypatch):
             problem.var_dict["f"].value *= 0.999999
         return "solver_error" if fault == "fails" else status
 
-    monkeypatch.setattr(flow_lp, "solve_lp", faulty)
+    monkeypatch.setattr(lp_solver, "solve_lp", faulty)
     with pytest.raises(rf.SolverError, match="could not solve the flow LP"):
         relaxation.solve_limit("fleet-sizes")
 

@@ -1,1 +1,1 @@
-"""A true upper bound at the farm's own size."""
+"""The linear programs of a farm at its own size: `opt_finite`, and a true upper bound."""

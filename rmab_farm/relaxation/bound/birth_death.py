@@ -24,61 +24,72 @@ class Chains:
 
     def __init__(self, farm: Farm, blocks: int) -> None:
         light, heavy = work_range(farm)
-        self._fast = [_slots(group, 1, light[k]) for k, group in enumerate(farm.groups)]
-        self._slow = [_slots(group, -1, heavy[k]) for k, group in enumerate(farm.groups)]
+        self._fast = [_slots(group, light[k], fast=True) for k, group in enumerate(farm.groups)]
+        self._slow = [_slots(group, heavy[k], fast=False) for k, group in enumerate(farm.groups)]
         self.most = farm.capacities / light  # the jobs that each group can complete in unit time
         self._blocks = blocks
 
     def fast_odds(self, groups: Ints, births: Floats) -> Floats:
         """At least the fast chain's odds of having room, for each birth rate."""
-        slots = np.concatenate([self._fast[k] for k in groups])
-        spare = slots[slots[:, 1] == 0, 0].sum()  # these add no rate: one block, exactly
-        slots = slots[slots[:, 1] > 0]
-        lengths, top, _ = self._cut(slots[np.argsort(-slots[:, 1])])
-        return _odds(np.append(spare, lengths), np.append(top[0], top), births)
+        counts, rates = np.concatenate([self._fast[k] for k in groups]).T
+        serving = np.flatnonzero(rates > 0)
+        fastest_first = serving[np.argsort(-rates[serving])]
+        lengths, top, _ = self._in_blocks(counts[fastest_first], rates[fastest_first])
+        # The slots that add no rate fill last. They are one block, exactly.
+        waiting = counts[rates == 0].sum()
+        return _odds(np.append(waiting, lengths), np.append(top[0], top), births)
 
     def slow_odds(self, groups: Ints, births: Floats) -> Floats:
         """At most the slow chain's odds of having room, for each birth rate."""
-        slots = np.concatenate([self._slow[k] for k in groups])
-        lengths, _, bottom = self._cut(slots[np.argsort(slots[:, 1])])
+        counts, rates = np.concatenate([self._slow[k] for k in groups]).T
+        slowest_first = np.argsort(rates)
+        lengths, _, bottom = self._in_blocks(counts[slowest_first], rates[slowest_first])
         return _odds(lengths, bottom, births)
 
-    def _cut(self, slots: Floats) -> tuple[Floats, Floats, Floats]:
-        """From full downwards: each block's length, and the rates at its top and its bottom."""
-        jobs = np.append(0, np.cumsum(slots[:, 0]))
-        rate = np.append(0, np.cumsum(slots[:, 0] * slots[:, 1]))
+    def _in_blocks(self, counts: Floats, rates: Floats) -> tuple[Floats, Floats, Floats]:
+        """From full downwards: each block's length, and r at its top and at its bottom."""
+        # r(n) is straight between these points.
+        jobs = np.append(0, np.cumsum(counts))
+        total_rate = np.append(0, np.cumsum(counts * rates))
         full = jobs[-1]
         if full <= self._blocks:
             depth = np.arange(full + 1)
         else:
-            depth = np.append(0, np.unique(np.rint(full ** np.linspace(0, 1, self._blocks))))
-        top, bottom = np.interp([full - depth[:-1], full - depth[1:] + 1], jobs, rate)
+            geometric = full ** np.linspace(0, 1, self._blocks)
+            depth = np.append(0, np.unique(np.rint(geometric)))
+        top = np.interp(full - depth[:-1], jobs, total_rate)
+        bottom = np.interp(full - depth[1:] + 1, jobs, total_rate)
         return np.diff(depth), top, bottom
 
 
-def _slots(group: ServerGroup, side: int, work: float) -> Floats:
-    """Rows of (slots, rate of each) in the whole group: fast if `side` is 1, slow if it is −1."""
+def _slots(group: ServerGroup, work: float, *, fast: bool) -> Floats:
+    """Rows of (slots, rate of each) in the whole group, one for each piece of the envelope."""
     rates = (group.rates / work).tolist()
+    sign = 1 if fast else -1
 
     def slope(start: int, end: int) -> float:
         return float((rates[end] - rates[start]) / (end - start))
 
+    # The slopes fall from corner to corner of the fast envelope, and rise on the slow one.
+    candidates = sorted({1, group.buffer}) if group.two_mode else range(1, group.buffer + 1)
     corners = [0]
-    for n in sorted({1, group.buffer}) if group.two_mode else range(1, group.buffer + 1):
-        while len(corners) > 1 and side * slope(*corners[-2:]) <= side * slope(corners[-1], n):
+    for n in candidates:
+        while len(corners) > 1 and sign * slope(*corners[-2:]) <= sign * slope(corners[-1], n):
             corners.pop()
         corners.append(n)
     return np.array([(group.servers * (b - a), slope(a, b)) for a, b in pairwise(corners)])
 
 
 def _odds(lengths: Floats, rates: Floats, births: Floats) -> Floats:
-    """Odds that overflow mean a chain that is never full."""
+    """The sum over the blocks. Odds that overflow mean a chain that is never full."""
     with np.errstate(over="ignore", under="ignore", divide="ignore"):
+        # The logarithm of the product of r/Λ: over one step, one block, and the blocks above.
         step = np.log(rates / births[:, None])
         block = step * lengths
         above = np.zeros_like(block)
         np.cumsum(block[:, :-1], axis=1, out=above[:, 1:])
+        # Sum each block's geometric series from its largest term.
+        largest = np.exp(above + np.maximum(step, block))
         decay = -np.maximum(abs(step), 1e-200)
         series = np.expm1(decay * lengths) / np.expm1(decay)
-        terms = np.exp(above + np.maximum(step, block)) * series
-        return np.asarray(terms.sum(axis=1))
+        return np.asarray((largest * series).sum(axis=1))

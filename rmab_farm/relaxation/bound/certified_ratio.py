@@ -18,7 +18,7 @@ from typing import TYPE_CHECKING, NamedTuple
 import numpy as np
 
 from rmab_farm.errors import SolverError
-from rmab_farm.farm.model import Floats, Ints
+from rmab_farm.farm.model import Floats
 from rmab_farm.relaxation.lp_solver import (
     CLARABEL,
     FIRST_ORDER,
@@ -32,12 +32,14 @@ if TYPE_CHECKING:
     import cvxpy as cp
     from scipy.sparse import csr_array
 
-# The iteration aims at the first relative error, and an answer past the second is refused.
-_GOAL, _ACCURACY = 1e-9, 5e-7
+_GOAL = 1e-9  # the relative error that the iteration aims at
+_ACCURACY = 5e-7  # an answer with a greater one is refused
 _MOST_ITERATIONS = 50
 # Past this many variables only a first-order method ends in minutes. Its multipliers are rough, so
 # what they prove is further above the maximum, but no less true.
-_HUGE, _ROUGH_GOAL, _ROUGH_ITERATIONS = 150_000, 1e-3, 3
+_HUGE = 150_000
+_ROUGH_GOAL = 1e-3
+_ROUGH_ITERATIONS = 3
 
 
 class Ratio(NamedTuple):
@@ -53,29 +55,10 @@ class Ratio(NamedTuple):
     most: float
 
     @property
-    def variables(self) -> list[cp.Variable]:
-        return list({v.id: v for each in self.constraints for v in each.variables()}.values())
-
-    @property
     def huge(self) -> bool:
         """Whether `best_ratio` gives only an estimate from above."""
-        return bool(sum(each.size for each in self.variables) > _HUGE)
-
-
-class _Affine(NamedTuple):
-    slope: Floats
-    constant: float
-
-    def at(self, x: Floats) -> float:
-        return float(self.slope @ x + self.constant)
-
-
-class _Step(NamedTuple):
-    """One LP's outcome. `error` is relative, and `settled` says that the next would be the same."""
-
-    proved: float
-    error: float
-    settled: bool
+        sizes = {v.id: v.size for constraint in self.constraints for v in constraint.variables()}
+        return bool(sum(sizes.values()) > _HUGE)
 
 
 def best_ratio(ratio: Ratio, trial: float, *, blocks: bool = False) -> float:
@@ -93,9 +76,15 @@ def best_ratio(ratio: Ratio, trial: float, *, blocks: bool = False) -> float:
                 break
         if proved < np.inf:
             return proved
-    large, error = is_large(iteration.problem), np.inf
-    for method in [CLARABEL] * (blocks and large) + methods_for(iteration.problem, vertex=False):
+
+    large = is_large(iteration.problem)
+    methods = methods_for(iteration.problem, vertex=False)
+    if blocks and large:
+        methods.insert(0, CLARABEL)
+    error = np.inf
+    for method in methods:
         for proved, error, settled in islice(iteration.steps(method), _MOST_ITERATIONS):
+            # Aim at the goal only while another step is cheap, and could come nearer.
             if error < (_ACCURACY if settled or large else _GOAL):
                 return proved
             if settled:
@@ -106,73 +95,118 @@ def best_ratio(ratio: Ratio, trial: float, *, blocks: bool = False) -> float:
     )
 
 
+class _Step(NamedTuple):
+    """One LP's outcome. `error` is relative, and `settled` says that the next would be the same."""
+
+    proved: float
+    error: float
+    settled: bool
+
+
 class _Dinkelbach:
     """Maximise throughput − e·power, set e to the ratio reached, and repeat."""
 
     def __init__(self, ratio: Ratio, trial: float) -> None:
         import cvxpy as cp
 
-        self._ratio, self.status = ratio, "not solved"
-        self._throughput, self._power, *self._rows = _scaled(ratio)
-        (a, b), (c, d) = self._rows
-        self._unit = ratio.least / np.count_nonzero(self._throughput.slope)
-        x = self._x = cp.Variable(a.shape[1], bounds=[0, 1])
-        e = self._e = cp.Parameter(value=trial)
-        throughput, power = (
-            each.slope / self._unit @ x for each in (self._throughput, self._power)
-        )
-        self.problem = cp.Problem(cp.Maximize(throughput - e * power), [a @ x == b, c @ x <= d])
+        self.status = "not solved"
+        self._ratio = ratio
+        self._form = _matrix_form(ratio)
+        throughput, power, (a, b), (c, d) = self._form
+        self._unit = ratio.least / np.count_nonzero(throughput.slope)  # of the objective
+
+        x = cp.Variable(a.shape[1], bounds=[0, 1])
+        e = cp.Parameter(value=trial)
+        surplus = throughput.slope / self._unit @ x - e * (power.slope / self._unit @ x)
+        self.problem = cp.Problem(cp.Maximize(surplus), [a @ x == b, c @ x <= d])
+        self._x = x
+        self._e = e
 
     def steps(self, method: Method) -> Iterator[_Step]:
         """Each LP's outcome, for as long as `method` solves them."""
-        throughput, power, unit, ((a, b), (c, d)) = (
-            self._throughput,
-            self._power,
-            self._unit,
-            self._rows,
-        )
-        equal, at_most = self.problem.constraints
+        usable = ("optimal", "user_limit") if method is FIRST_ORDER else ("optimal",)
         while True:
             self.status = solve_lp(self.problem, method)
-            if self.status != "optimal" and (method, self.status) != (FIRST_ORDER, "user_limit"):
+            if self.status not in usable:
                 return
-            e, x = float(self._e.value), np.maximum(self._x.value, 0)
-            u, v = equal.dual_value, np.maximum(at_most.dual_value, 0)
-            w = (throughput.slope - e * power.slope) / unit
-            ceiling = u @ b + v @ d + np.maximum(w - u @ a - v @ c, 0).sum()
-            surplus = unit * ceiling + throughput.constant - e * power.constant
-            surplus /= self._ratio.least if surplus > 0 else self._ratio.most
-            proved = float(e / (1 - surplus)) if surplus < 1 else np.inf
-            self._e.value = reached = throughput.at(x) / power.at(x)
-            # What the point may have gained by breaking rows, at their multipliers.
-            stolen = abs(u) @ abs(a @ x - b) + v @ np.maximum(c @ x - d, 0)
-            error = abs(proved / reached - 1) + unit * stolen / throughput.at(x)
-            yield _Step(proved, error, abs(reached / e - 1) < _GOAL)
+            yield self._check_and_advance()
+
+    def _check_and_advance(self) -> _Step:
+        """Find what the LP's answer proves, and make the ratio that it reached the next trial."""
+        throughput, power, (a, b), (c, d) = self._form
+        equalities, inequalities = self.problem.constraints
+        e = float(self._e.value)
+        x = np.maximum(self._x.value, 0)
+        u = equalities.dual_value
+        v = np.maximum(inequalities.dual_value, 0)
+
+        # The multipliers prove that throughput − e·power ≤ surplus at every feasible point.
+        w = (throughput.slope - e * power.slope) / self._unit
+        ceiling = u @ b + v @ d + np.maximum(w - u @ a - v @ c, 0).sum()
+        surplus = self._unit * ceiling + throughput.constant - e * power.constant
+        # Divided by the throughput, that is 1 − e/ratio ≤ share.
+        share = surplus / (self._ratio.least if surplus > 0 else self._ratio.most)
+        proved = float(e / (1 - share)) if share < 1 else np.inf
+
+        # The point may owe some of its ratio to the rows that it violates, at their multipliers.
+        reached = throughput.at(x) / power.at(x)
+        violation = abs(u) @ abs(a @ x - b) + v @ np.maximum(c @ x - d, 0)
+        error = abs(proved / reached - 1) + self._unit * violation / throughput.at(x)
+
+        self._e.value = reached
+        return _Step(proved, error, settled=abs(reached / e - 1) < _GOAL)
 
 
-def _scaled(
-    ratio: Ratio,
-) -> tuple[_Affine, _Affine, tuple[csr_array, Floats], tuple[csr_array, Floats]]:
-    """Throughput, power, (A, b) and (C, d), in terms of the shares x."""
+class _Affine(NamedTuple):
+    slope: Floats
+    constant: float
+
+    def at(self, x: Floats) -> float:
+        return float(self.slope @ x + self.constant)
+
+
+class _MatrixForm(NamedTuple):
+    """A ratio in terms of the shares x, with the rows A x = b and C x ≤ d."""
+
+    throughput: _Affine
+    power: _Affine
+    equalities: tuple[csr_array, Floats]
+    inequalities: tuple[csr_array, Floats]
+
+
+def _matrix_form(ratio: Ratio) -> _MatrixForm:
+    """Take the matrices that cvxpy would give to scipy's `linprog`, and scale them."""
     import cvxpy as cp
     from scipy import sparse
 
-    bounds = sum(cp.vdot(v, np.broadcast_to(v.bounds[1], v.shape)) for v in ratio.variables)
-    # These pose as the first equalities, so that cvxpy gives their slopes in its order of columns.
-    posed = [bounds == 0, ratio.throughput == 0, ratio.power == 0]
-    data, *_ = cp.Problem(cp.Minimize(0), posed + ratio.constraints).get_problem_data(cp.CLARABEL)
-    rows, limit, equalities = sparse.csr_array(data["A"]), data["b"], data["dims"].zero
-    rows = rows @ sparse.diags_array(rows[:1].toarray()[0])
-    throughput, power = map(_Affine, rows[1:3].toarray(), -limit[1:3])
-    equal = np.arange(len(posed), equalities)
-    can_bind = np.flatnonzero(rows.maximum(0).sum(axis=1) > limit)
-    at_most = can_bind[can_bind >= equalities]
-    return throughput, power, _unit_rows(rows, limit, equal), _unit_rows(rows, limit, at_most)
+    # One objective gives the slopes of both throughput and power, in the same order of columns.
+    weights = cp.Parameter(2, value=[1, 0])
+    objective = cp.Minimize(weights[0] * ratio.throughput + weights[1] * ratio.power)
+    problem = cp.Problem(objective, ratio.constraints)
+    data = problem.get_problem_data(cp.SCIPY)[0]
+    weights.value = [0, 1]
+    power_slope = problem.get_problem_data(cp.SCIPY)[0]["c"]
+
+    # Their constants are their values at zero.
+    for variable in problem.variables():
+        variable.value = np.zeros(variable.shape)
+    most = data["upper_bounds"]
+    throughput = _Affine(data["c"] * most, float(ratio.throughput.value))
+    power = _Affine(power_slope * most, float(ratio.power.value))
+
+    # Leave out the inequalities that hold all over the box.
+    a = sparse.csr_array(data["A"]) @ sparse.diags_array(most)
+    c = sparse.csr_array(data["G"]) @ sparse.diags_array(most)
+    can_bind = np.flatnonzero(c.maximum(0).sum(axis=1) > data["h"])
+    equalities = _unit_rows(a, data["b"])
+    inequalities = _unit_rows(c[can_bind], data["h"][can_bind])
+    return _MatrixForm(throughput, power, equalities, inequalities)
 
 
-def _unit_rows(rows: csr_array, limit: Floats, chosen: Ints) -> tuple[csr_array, Floats]:
+def _unit_rows(rows: csr_array, right_side: Floats) -> tuple[csr_array, Floats]:
+    """Each row divided by its largest coefficient."""
     from scipy import sparse
 
-    largest = abs(rows[chosen]).max(axis=1).toarray().ravel()
+    largest = abs(rows).max(axis=1).toarray().ravel()
     largest[largest == 0] = 1
-    return sparse.diags_array(1 / largest) @ rows[chosen], limit[chosen] / largest
+    return sparse.diags_array(1 / largest) @ rows, right_side / largest

@@ -26,10 +26,13 @@ from numpy.typing import NDArray
 from rmab_farm.farm import curves
 from rmab_farm.farm.model import Farm, Floats, Ints, ServerGroup
 from rmab_farm.relaxation.bound.certified_ratio import Ratio
+from rmab_farm.relaxation.lp_solver import incidence
 from rmab_farm.relaxation.traffic_condition import offered, with_room
 
 if TYPE_CHECKING:
-    from scipy.sparse import csr_array
+    import cvxpy as cp
+
+Flags = NDArray[np.bool_]
 
 # A group is lumped freely if its `lumping_error` is below this.
 NEGLIGIBLE = 1e-8
@@ -39,63 +42,91 @@ _FEW_TYPES = 400  # each is a row that joins the groups
 class Occupation:
     """The LP's variables, the quantities made of them, and its `constraints`, which may grow."""
 
-    def __init__(self, farm: Farm, lumped: NDArray[np.bool_]) -> None:
+    def __init__(self, farm: Farm, lumped: Flags) -> None:
+        self.farm = farm
+        self.lumped = lumped
+        self.in_blocks = len(farm.jobs) <= _FEW_TYPES
+        self._light, self._heavy = work_range(farm)
+        self._mixed = self._light < self._heavy
+        self._make_variables()
+        self._make_quantities()
+        self.constraints = self._rows()
+
+    def _make_variables(self) -> None:
         import cvxpy as cp
 
-        self.farm, self.lumped = farm, lumped
-        self.in_blocks = len(farm.jobs) <= _FEW_TYPES
-        levels, (job, group) = farm.levels, farm.edges
-        groups, rates = len(farm.groups), farm.arrival_rates
-        light, heavy = work_range(farm)
-        mixed = light < heavy
-        # Each π has its group, its n, and the rate R_k μ_k(n) of the group if all held n.
-        kept = ~lumped[levels.group] | np.concatenate([_corners(each) for each in farm.groups])
-        owner, n = levels.group[kept], levels.occupancy[kept]
-        servers, empty, busy = farm.servers[owner], np.flatnonzero(n == 0), np.flatnonzero(n > 0)
-        service = servers * levels.rate[kept]
+        farm = self.farm
+        job, group = farm.edges
+
+        # Each π has its level, its group, and the rate R_k μ_k(n) of the group if all held n.
+        corners = np.concatenate([_corners(each) for each in farm.groups])
+        self._level = np.flatnonzero(corners | ~self.lumped[farm.levels.group])
+        self._owner = farm.levels.group[self._level]
+        self._service = farm.servers[self._owner] * farm.levels.rate[self._level]
+        occupancy = farm.levels.occupancy[self._level]
+        self._empty = np.flatnonzero(occupancy == 0)
+        self._busy = np.flatnonzero(occupancy > 0)
+        # A group does no more work than it is offered.
+        most_pi = np.ones(len(self._level))
+        offer = offered(farm)[self._owner]
+        most_pi[self._busy] = np.minimum(1, offer[self._busy] / self._service[self._busy])
+        self._pi = cp.Variable(len(most_pi), name="pi", bounds=[0, most_pi])
+
         # Each z has its edge, and the π of the servers that accept.
-        edge, step = _ranges(np.where(lumped, 1, farm.buffers)[group])
-        source = empty[group[edge]] + step
+        self._edge, step = _ranges(np.where(self.lumped, 1, farm.buffers)[group])
+        self._source = self._empty[group[self._edge]] + step
+        most_z = np.minimum(farm.arrival_rates[job], farm.capacities[group] / farm.work)
+        self._z = cp.Variable(len(self._edge), name="z", bounds=[0, most_z[self._edge]])
 
-        most_pi = np.ones(len(owner))
-        most_pi[busy] = np.minimum(1, offered(farm)[owner[busy]] / service[busy])
-        most_z = np.minimum(rates[job], farm.capacities[group] / farm.work)[edge]
-        pi = cp.Variable(len(owner), name="pi", bounds=[0, most_pi])
-        z = cp.Variable(len(edge), name="z", bounds=[0, most_z])
+    def _make_quantities(self) -> None:
+        import cvxpy as cp
 
-        self.flow = sums(edge, len(job)) @ z  # f_jk = Σ_n z_jk(n)
-        self.carried = sums(job[edge], len(rates)) @ z  # Σ_k f_jk
-        self.blocking = 1 - cp.multiply(1 / rates, self.carried)  # b_j
-        self.load = sums(owner, groups, service) @ pi  # L_k = Σ_n R_k μ_k(n) π_k(n)
-        self.held = sums(owner, groups, 1.0 * servers * n) @ pi  # Σ_n R_k n π_k(n), unless lumped
-        full = np.where(lumped[owner], service / farm.capacities[owner], n == farm.buffers[owner])
-        self.full = sums(owner, groups, full) @ pi  # π_k(B_k), or if lumped its cap L_k / R_k μ_k
+        farm = self.farm
+        job, group = farm.edges
+        owner = self._owner
+        n = farm.levels.occupancy[self._level]
+
+        # f_jk = Σ_n z_jk(n)
+        self.flow = incidence(self._edge, len(job)) @ self._z
+        # Σ_k f_jk
+        self.carried = incidence(job[self._edge], len(farm.jobs)) @ self._z
+        # b_j
+        self.blocking = 1 - cp.multiply(1 / farm.arrival_rates, self.carried)
+        # L_k = Σ_n R_k μ_k(n) π_k(n)
+        self.load = self._sum_over_levels(self._service)
+        # Σ_n R_k n π_k(n), unless lumped
+        self.held = self._sum_over_levels(farm.servers[owner].astype(float) * n)
+        # π_k(B_k), or if lumped its cap L_k / R_k μ_k
+        utilization = self._service / farm.capacities[owner]
+        at_buffer = n == farm.buffers[owner]
+        self.full = self._sum_over_levels(np.where(self.lumped[owner], utilization, at_buffer))
         # Σ_j f_jk. Unless the group is mixed that is L_k / w_k, which has fewer terms.
-        self.completed = cp.multiply(~mixed / light, self.load)
-        self.completed += sums(group, groups, mixed[group].astype(float)) @ self.flow
+        if_mixed = incidence(group, len(farm.groups), self._mixed[group].astype(float)) @ self.flow
+        self.completed = cp.multiply(~self._mixed / self._light, self.load) + if_mixed
+
         self.throughput = cp.sum(self.completed)
-        self.power = farm.idle_power + servers * (levels.power[kept] - farm.idle_powers[owner]) @ pi
+        above_idle = farm.levels.power[self._level] - farm.idle_powers[owner]
+        self.power = farm.idle_power + (farm.servers[owner] * above_idle) @ self._pi
 
-        def steps(
-            summed: NDArray[np.bool_], weights: Floats
-        ) -> tuple[cp.Expression, cp.Expression]:
-            """Σ_j weight_jk z_jk(n) and R_k μ_k(n+1) π_k(n+1), added over n in `summed` groups."""
-            left = np.where(summed[owner], empty[owner], np.arange(len(owner)))
-            rows = np.unique(below := left[busy - 1])
-            up = sums(left[source], len(owner), weights[edge])[rows] @ z
-            return up, sums(below, len(owner), service[busy])[rows] @ pi[busy]
+    def _rows(self) -> list[cp.Constraint]:
+        import cvxpy as cp
 
-        accepted, served = steps(lumped | mixed, farm.work)
-        reach = (farm.servers[group] * rates[job])[edge]
-        self.constraints = [
+        farm = self.farm
+        job, group = farm.edges
+        lumped = self.lumped
+        mixed = self._mixed
+        accepted, served = self._steps(lumped | mixed, farm.work)
+        arriving = (farm.servers[group] * farm.arrival_rates[job])[self._edge]
+        most_z = cp.multiply(arriving, self._pi[self._source])
+        rows = [
             # Σ_n π_k(n) = 1
-            sums(owner, groups) @ pi == 1,
+            self._sum_over_levels(1.0) == 1,
             # Σ_j w_jk z_jk(n) = R_k μ_k(n+1) π_k(n+1), added over n if lumped or mixed
             accepted == served,
             # z_jk(n) ≤ R_k λ_j π_k(n), unless lumped
-            cp.multiply(~lumped[group[edge]], z - cp.multiply(reach, pi[source])) <= 0,
+            cp.multiply(~lumped[group[self._edge]], self._z - most_z) <= 0,
             # Σ_k f_jk ≤ λ_j
-            self.carried <= rates,
+            self.carried <= farm.arrival_rates,
             # L_k ≤ Λ_k R_k q_k if lumped: its load if it accepts everything. A mixed group may do
             # more, by keeping its slots for heavy jobs.
             cp.multiply(lumped & ~mixed, self.load - offered(farm) * with_room(farm)) <= 0,
@@ -103,23 +134,38 @@ class Occupation:
         if (mixed & ~lumped).any():
             # A server steps up from n as often as it steps down to n, so
             # light_k Σ_j z_jk(n) ≤ R_k μ_k(n+1) π_k(n+1) ≤ heavy_k Σ_j z_jk(n)
-            (least, served), (most, _) = steps(lumped, light[group]), steps(lumped, heavy[group])
-            self.constraints += [least <= served, served <= most]
+            least, served = self._steps(lumped, self._light[group])
+            most, _ = self._steps(lumped, self._heavy[group])
+            rows += [least <= served, served <= most]
+        return rows
 
-    def ratio(self, least: Floats, fixed: Floats | tuple[float, float] = (0, 0)) -> Ratio:
+    def _sum_over_levels(self, weights: Floats | float) -> cp.Expression:
+        """Σ_n weight_k(n) π_k(n), for each group."""
+        return incidence(self._owner, len(self.farm.groups), weights) @ self._pi
+
+    def _steps(self, summed: Flags, weights: Floats) -> tuple[cp.Expression, cp.Expression]:
+        """Σ_j weight_jk z_jk(n) and R_k μ_k(n+1) π_k(n+1), added over n in `summed` groups."""
+        # The step up from each π has a row of its own, or shares that of its group's first.
+        count = len(self._owner)
+        row = np.where(summed[self._owner], self._empty[self._owner], np.arange(count))
+        row_below = row[self._busy - 1]
+        used = np.unique(row_below)
+        up = incidence(row[self._source], count, weights[self._edge])[used]
+        down = incidence(row_below, count, self._service[self._busy])[used]
+        return up @ self._z, down @ self._pi[self._busy]
+
+    def ratio(self, least: Floats, other_throughput: float = 0, other_power: float = 0) -> Ratio:
         """The efficiency, if each type carries at least `least`.
 
-        `fixed` is the throughput and power of any groups that the LP leaves out.
+        The other throughput and power are those of any groups that the LP leaves out.
         """
-        most = min(
-            self.farm.arrival_rates.sum(), self.farm.capacities @ (1 / work_range(self.farm)[0])
-        )
+        most = min(self.farm.arrival_rates.sum(), self.farm.capacities @ (1 / self._light))
         return Ratio(
-            self.throughput + fixed[0],
-            self.power + fixed[1],
+            self.throughput + other_throughput,
+            self.power + other_power,
             [*self.constraints, self.carried >= least],
-            least=fixed[0] + least.sum(),
-            most=float(fixed[0] + most),
+            least=other_throughput + least.sum(),
+            most=float(other_throughput + most),
         )
 
 
@@ -129,44 +175,41 @@ def lumping_error(farm: Farm, opt: float) -> Floats:
     A two-mode group can carry all but a share δ of any flows within its capacity, by accepting
     each type with a fixed chance, where δ = min(1/R, μ/λ_j for its least λ_j, Λ/μ)^B.
     """
-    rate, offer = farm.capacities / farm.servers, offered(farm)
+    rate = farm.capacities / farm.servers
+    offer = offered(farm)
+    used = offer > 0
     rarest = np.full(len(rate), np.inf)
     np.minimum.at(rarest, farm.edges.group, farm.arrival_rates[farm.edges.job])
-    short = np.minimum.reduce([1 / farm.servers, rate / rarest, offer / rate]) ** farm.buffers
-    short[[not group.two_mode for group in farm.groups] & (offer > 0)] = 1
-    dearest = farm.costs[offer > 0].max()
-    return np.asarray(short * max(1, opt * dearest))
+    delta = np.minimum.reduce([1 / farm.servers, rate / rarest, offer / rate]) ** farm.buffers
+    has_curve = np.array([not group.two_mode for group in farm.groups])
+    delta[has_curve & used] = 1
+    return np.asarray(delta * max(1, opt * farm.costs[used].max()))
 
 
 def work_range(farm: Farm) -> tuple[Floats, Floats]:
     """light_k and heavy_k: the least and the most w_jk in each group, or 1 if no type uses it."""
-    light, heavy = np.ones((2, len(farm.groups)))
-    light[farm.edges.group] = heavy[farm.edges.group] = farm.work
+    light = np.ones(len(farm.groups))
+    light[farm.edges.group] = farm.work
+    heavy = light.copy()
     np.minimum.at(light, farm.edges.group, farm.work)
     np.maximum.at(heavy, farm.edges.group, farm.work)
     return light, heavy
 
 
-def z_counts(farm: Farm, lumped: NDArray[np.bool_]) -> Ints:
+def z_counts(farm: Farm, lumped: Flags) -> Ints:
     """The number of z that each group has."""
-    return np.bincount(farm.edges.group, minlength=len(lumped)) * np.where(lumped, 1, farm.buffers)
+    types = np.bincount(farm.edges.group, minlength=len(farm.groups))
+    return types * np.where(lumped, 1, farm.buffers)
 
 
-def _corners(group: ServerGroup) -> NDArray[np.bool_]:
+def _corners(group: ServerGroup) -> Flags:
     """Which of the levels 0 to B are corners of the group's hull."""
     slope = curves.hull(group).slope
     return np.concatenate([[True], slope[1:] != slope[:-1], [True]])
 
 
-def sums(owner: Ints, owners: int, weights: Floats | float = 1.0) -> csr_array:
-    """The matrix that adds weighted items up by owner."""
-    from scipy.sparse import csr_array
-
-    items = np.arange(len(owner))
-    return csr_array((np.ones(len(items)) * weights, (owner, items)), (owners, len(items)))
-
-
 def _ranges(lengths: Ints) -> tuple[Ints, Ints]:
     """(i, n) for every i and every n below `lengths[i]`."""
     owner = np.repeat(np.arange(len(lengths)), lengths)
-    return owner, np.arange(len(owner)) - (np.cumsum(lengths) - lengths)[owner]
+    starts = np.cumsum(lengths) - lengths
+    return owner, np.arange(len(owner)) - starts[owner]

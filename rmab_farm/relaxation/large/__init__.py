@@ -1,1 +1,1 @@
-"""Exact shortcuts for farms that are too large for the solver."""
+"""Flows without a solver, in whole numbers: exact, and quick on the largest farms."""

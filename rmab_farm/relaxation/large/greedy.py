@@ -7,8 +7,8 @@ that are worth using.
 
 import numpy as np
 
-from rmab_farm.farm.model import Farm
-from rmab_farm.relaxation.large.integer_flows import Router, whole_numbers
+from rmab_farm.farm.model import Farm, Floats, Ints
+from rmab_farm.relaxation.large.integer_flows import MaximumFlow, whole_numbers
 from rmab_farm.relaxation.network import Flow, Network, Objective
 
 
@@ -16,43 +16,52 @@ class Greedy:
     """A network with the jobs that it must carry already placed."""
 
     def __init__(self, network: Network) -> None:
-        farm, segments = network.farm, network.segments
+        farm = network.farm
+        segments = network.segments
         # The tiny third array makes the unit fine enough for the shares that are rounded down.
-        self._unit, (rates, self._widths, _) = whole_numbers(
-            farm.arrival_rates, segments.width, network.least * 2.0**-64
-        )
+        tiny = network.least * 2.0**-64
+        self._unit, whole = whole_numbers(farm.arrival_rates, segments.width, tiny)
+        rates, self._widths, _ = whole
         self._owners = segments.group.tolist()
-        self._order = np.argsort(segments.cost, kind="stable")
-        least = _least(farm, rates, self._owners, self._widths)
+        self._cheapest_first = np.argsort(segments.cost, kind="stable")
+        least = self._least(farm, rates)
         self._optional = [rate - must for rate, must in zip(rates, least, strict=True)]
-        self._router = Router(farm)
-        self._router.start(least)
-        self._obliged_segments = self._fill([0] * len(self._widths), self._order.tolist())
-        self._obliged_edges = self._router.rate
+
+        self._flow = MaximumFlow(farm)
+        self._flow.start(least)
+        self._obliged_segments = self._fill([0] * len(self._widths), self._cheapest_first)
+        self._obliged_edges = self._flow.rate
 
     def solve(self, objective: Objective) -> Flow:
         """An optimal vertex."""
-        worthwhile = self._order[objective.charge[self._order] < objective.reward]
-        self._router.start(self._optional, self._obliged_edges)
-        segments = self._fill(self._obliged_segments.copy(), worthwhile.tolist())
-        self._router.break_cycles()
-        edges = self._router.rate
-        return Flow(*(np.array([rate / self._unit for rate in each]) for each in (edges, segments)))
+        order = self._cheapest_first
+        worthwhile = order[objective.charge[order] < objective.reward]
+        self._flow.start(self._optional, self._obliged_edges)
+        segments = self._fill(self._obliged_segments, worthwhile)
+        self._flow.break_cycles()
+        return Flow(self._as_floats(self._flow.rate), self._as_floats(segments))
 
-    def _fill(self, filled: list[int], segments: list[int]) -> list[int]:
-        for s in segments:
-            filled[s] += self._router.draw(self._owners[s], self._widths[s] - filled[s])
+    def _least(self, farm: Farm, rates: list[int]) -> list[int]:
+        """λ_j min(1, A_j), rounded down, so that it can all be carried."""
+        jobs = farm.edges.job.tolist()
+        groups = farm.edges.group.tolist()
+        capacity = [0] * len(farm.groups)
+        for group, width in zip(self._owners, self._widths, strict=True):
+            capacity[group] += width
+        offer = [0] * len(farm.groups)
+        for job, group in zip(jobs, groups, strict=True):
+            offer[group] += rates[job]
+        shares = [0] * len(rates)
+        for job, group in zip(jobs, groups, strict=True):
+            shares[job] += rates[job] * capacity[group] // offer[group]
+        return list(map(min, rates, shares))
+
+    def _fill(self, before: list[int], segments: Ints) -> list[int]:
+        """g_s, once each of `segments` in turn has drawn all that it can."""
+        filled = before.copy()
+        for s in segments.tolist():
+            filled[s] += self._flow.draw(self._owners[s], self._widths[s] - filled[s])
         return filled
 
-
-def _least(farm: Farm, rates: list[int], owners: list[int], widths: list[int]) -> list[int]:
-    """λ_j min(1, A_j), rounded down, so that it can all be carried."""
-    jobs, groups = farm.edges.job.tolist(), farm.edges.group.tolist()
-    capacity, offer, shares = [0] * len(farm.groups), [0] * len(farm.groups), [0] * len(rates)
-    for group, width in zip(owners, widths, strict=True):
-        capacity[group] += width
-    for job, group in zip(jobs, groups, strict=True):
-        offer[group] += rates[job]
-    for job, group in zip(jobs, groups, strict=True):
-        shares[job] += rates[job] * capacity[group] // offer[group]
-    return list(map(min, rates, shares))
+    def _as_floats(self, whole: list[int]) -> Floats:
+        return np.array([rate / self._unit for rate in whole])

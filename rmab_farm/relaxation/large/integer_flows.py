@@ -18,11 +18,11 @@ def whole_numbers(*arrays: Floats) -> tuple[int, list[list[int]]]:
     return unit, [[above * (unit // below) for above, below in array] for array in ratios]
 
 
-class Router:
+class MaximumFlow:
     """A maximum flow that is built one group at a time, and never takes back what a group drew.
 
     A group draws on a job type that has supply to spare, or takes over a type's flow to another
-    group, which then draws in its turn. Each such path is a shortest one. Distances to spare
+    group, which then draws in its place. Each such path is a shortest one. Distances to spare
     supply only grow, so they are kept between draws, and the work is about linear in the edges.
 
     Attributes
@@ -34,62 +34,83 @@ class Router:
     """
 
     def __init__(self, farm: Farm) -> None:
-        self._jobs, self._groups = len(farm.jobs), len(farm.groups)
-        self._edges: list[list[int]] = [[] for _ in range(self._jobs + self._groups)]
-        job, group = farm.edges.job, farm.edges.group + self._jobs
-        self._ends: list[int] = (job + group).tolist()  # less one node of an edge, it is the other
-        for nodes in (job, group):
+        self._jobs = len(farm.jobs)
+        self._nodes = self._jobs + len(farm.groups)
+        job_nodes = farm.edges.job
+        group_nodes = farm.edges.group + self._jobs
+        # The sum of each edge's two nodes. Less either of them, it is the other.
+        self._ends: list[int] = (job_nodes + group_nodes).tolist()
+        self._edges: list[list[int]] = [[] for _ in range(self._nodes)]
+        for nodes in (job_nodes, group_nodes):
             for edge, node in enumerate(nodes.tolist()):
                 self._edges[node].append(edge)
 
     def start(self, spare: Sequence[int], rate: Sequence[int] | None = None) -> None:
         """Begin with this supply to spare, on top of the flow `rate` if there is one."""
-        self.spare, self.rate = list(spare), list(rate or [0] * len(self._ends))
-        self._distance = [0] * self._jobs + [1] * self._groups
-        self._at_distance = [set(range(self._jobs)), set(range(self._jobs, len(self._edges)))]
-        self._tried = [0] * len(self._edges)  # so many of a node's edges lead no nearer
+        self.spare = list(spare)
+        self.rate = list(rate or [0] * len(self._ends))
+        self._distance = [0] * self._jobs + [1] * (self._nodes - self._jobs)
+        self._at_distance = [set(range(self._jobs)), set(range(self._jobs, self._nodes))]
+        self._tried = [0] * self._nodes  # so many of a node's edges lead no nearer
 
     def draw(self, group: int, most: int) -> int:
         """Send a group as much more as can be sent, up to `most`, and return the amount."""
-        node = first = self._jobs + group
+        first = self._jobs + group
+        node = first
         path: list[int] = []
         left = most
         while left and self._distance[first] < _CUT_OFF:
             if node < self._jobs and self.spare[node]:
-                amount = min(left, self.spare[node], *[self.rate[edge] for edge in path[1::2]])
+                # The path has reached supply. Send what it can carry, and start again.
+                taken_over = [self.rate[edge] for edge in path[1::2]]
+                amount = min(left, self.spare[node], *taken_over)
                 self._shift(path, amount)
                 self.spare[node] -= amount
                 left -= amount
-                node, path = first, []
-            elif (edge := self._edge_towards_supply(node)) is not None:
+                node = first
+                path = []
+                continue
+            edge = self._edge_towards_supply(node)
+            if edge is not None:
                 path.append(edge)
                 node = self._ends[edge] - node
             else:
-                self._move_away(node)
+                # No edge leads nearer, so go back one step.
+                self._raise_distance(node)
                 node = self._ends[path.pop()] - node if path else first
         return most - left
 
     def break_cycles(self) -> None:
         """Move flow round each cycle until an edge empties. Every node keeps its total."""
-        rate, ends = self.rate, self._ends
-        up: list[int | None] = [None] * len(self._edges)  # the forest so far: edges to parents
-        for group in range(self._jobs, len(self._edges)):
-            used = [edge for edge in self._edges[group] if rate[edge]]
-            for edge in used if len(used) > 1 else ():  # a leaf lies on no cycle
-                # The group is the top of its tree, so a cycle is the way up from the job.
-                node, way = ends[edge] - group, [edge]
-                while (step := up[node]) is not None:
-                    way.append(step)
-                    node = ends[step] - node
-                if node == group:
-                    emptied = min(way[::2], key=rate.__getitem__)
-                    self._shift(way, -rate[emptied])
-                    del way[way.index(emptied) :]
-                # Hang what is left of the way from the group.
-                node = group
-                for step in way:
-                    node = ends[step] - node
-                    up[node] = step
+        to_parent: list[int | None] = [None] * self._nodes  # the edges of the forest so far
+        for group in range(self._jobs, self._nodes):
+            used = [edge for edge in self._edges[group] if self.rate[edge]]
+            if len(used) > 1:  # a leaf lies on no cycle
+                for edge in used:
+                    self._add_to_forest(group, edge, to_parent)
+
+    def _add_to_forest(self, group: int, edge: int, to_parent: list[int | None]) -> None:
+        """Add an edge of `group`, which is the root of its tree and stays so."""
+        # Follow the edge to its job type, and go on up to that one's root.
+        path = []
+        node = group
+        step: int | None = edge
+        while step is not None:
+            path.append(step)
+            node = self._ends[step] - node
+            step = to_parent[node]
+
+        # If that root is the group, the path is a cycle. Empty one edge, and cut the path there.
+        if node == group:
+            emptied = min(path[::2], key=self.rate.__getitem__)
+            self._shift(path, -self.rate[emptied])
+            del path[path.index(emptied) :]
+
+        # Reverse the path, so that its nodes lead up to the group.
+        node = group
+        for step in path:
+            node = self._ends[step] - node
+            to_parent[node] = step
 
     def _shift(self, path: list[int], amount: int) -> None:
         """Add to the first edge of a path, take from the second, and so on."""
@@ -98,28 +119,38 @@ class Router:
             amount = -amount
 
     def _edge_towards_supply(self, node: int) -> int | None:
-        edges, ends, distance, rate = self._edges[node], self._ends, self._distance, self.rate
-        nearer, is_group = distance[node] - 1, node >= self._jobs
+        """A group may take any of its edges, and a job type only one that has flow to give up."""
+        edges = self._edges[node]
+        nearer = self._distance[node] - 1
+        is_group = node >= self._jobs
         for position in range(self._tried[node], len(edges)):
             edge = edges[position]
-            if (is_group or rate[edge]) and distance[ends[edge] - node] == nearer:
+            if (is_group or self.rate[edge]) and self._distance[self._ends[edge] - node] == nearer:
                 self._tried[node] = position
                 return edge
         return None
 
-    def _move_away(self, node: int) -> None:
+    def _raise_distance(self, node: int) -> None:
         """Correct the distance of a node that has no neighbour nearer to supply."""
-        ends, distance, rate, levels = self._ends, self._distance, self.rate, self._at_distance
-        old, is_group = distance[node], node >= self._jobs
-        onward = [distance[ends[e] - node] for e in self._edges[node] if is_group or rate[e]]
-        new = distance[node] = min(min(onward, default=_CUT_OFF) + 1, _CUT_OFF)
+        distance = self._distance
+        is_group = node >= self._jobs
+        onward = [
+            distance[self._ends[edge] - node]
+            for edge in self._edges[node]
+            if is_group or self.rate[edge]
+        ]
+        old = distance[node]
+        new = min(min(onward, default=_CUT_OFF) + 1, _CUT_OFF)
+        distance[node] = new
         self._tried[node] = 0
-        levels[old].remove(node)
-        if not levels[old]:  # no path crosses a distance at which there is no node
-            for beyond in {node}.union(*levels[old:]):
+
+        at_distance = self._at_distance
+        at_distance[old].remove(node)
+        if not at_distance[old]:  # no path crosses a distance at which there is no node
+            for beyond in {node}.union(*at_distance[old:]):
                 distance[beyond] = _CUT_OFF
-            del levels[old:]
-        elif new == len(levels):
-            levels.append({node})
+            del at_distance[old:]
+        elif new == len(at_distance):
+            at_distance.append({node})
         elif new < _CUT_OFF:
-            levels[new].add(node)
+            at_distance[new].add(node)
