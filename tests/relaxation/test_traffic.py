@@ -74,6 +74,11 @@ def test_the_bottleneck_is_the_set_of_types_with_the_greatest_excess(seed):
     assert traffic.max_throughput == pytest.approx(farm.arrival_rates.sum() - excess(worst))
 
 
+def test_the_result_is_true_only_if_the_condition_holds():
+    assert relaxation.heavy_traffic("trap")
+    assert not relaxation.heavy_traffic(rf.example("trap").scaled(10))
+
+
 def test_a_critical_farm_is_not_overloaded():
     jobs = [rf.JobType("a", 0.1), rf.JobType("b", 0.2)]
     assert not relaxation.heavy_traffic(rf.Farm(one_group(1, rate=0.3).groups, jobs)).overloaded
