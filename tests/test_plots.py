@@ -11,7 +11,7 @@ from scipy import stats
 import rmab_farm as rf
 from rmab_farm import relaxation, simulate, studies
 from rmab_farm.errors import InputError
-from rmab_farm.policy.ranks import pas
+from rmab_farm.policy.named import pas
 from rmab_farm.report import plot_files as figures
 
 matplotlib = pytest.importorskip("matplotlib")
@@ -220,3 +220,9 @@ def test_with_sizes_each_job_type_has_its_own_indices():
     best = table.sort("index").row(-1, named=True)
     assert ax.get_yticklabels()[0].get_text() == f"{best['job']} on {best['group']}"
     assert sorted(ax.collections[0].get_offsets()[:, 0]) == sorted(table["index"])
+
+
+@pytest.mark.parametrize("plot", [plots.flows, plots.indices, plots.power_curves])
+def test_a_graph_is_drawn_as_its_farm(plot):
+    farm = rf.example("trap")
+    assert plot(farm.to_graph()).dataLim.bounds == plot(farm).dataLim.bounds

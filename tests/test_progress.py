@@ -11,7 +11,7 @@ from cvxpy.reductions.solvers.solving_chain import SolvingChain
 import rmab_farm as rf
 from rmab_farm import exact, relaxation
 from rmab_farm._base import progress
-from rmab_farm.exact.stationary import gth
+from rmab_farm.exact import gth
 from rmab_farm.relaxation import lp_solver
 
 PATIENCE = 30  # seconds, only so that a fault ends the test

@@ -10,7 +10,7 @@ from rmab_farm._base import progress
 from rmab_farm._base.layout import count, page, show, table
 from rmab_farm._base.reports import Printable, Report, fields
 from rmab_farm.exact.space import Space, build, count_states
-from rmab_farm.exact.stationary.distribution import NEGLIGIBLE, Solver
+from rmab_farm.exact.stationary import NEGLIGIBLE, Solver
 from rmab_farm.exact.transitions import labelled_groups, route
 from rmab_farm.farm.model import Farm, Floats, heading
 from rmab_farm.files.farms import FarmLike, resolve_farm
@@ -33,7 +33,7 @@ class ExactResult(Printable):
     blocking : float
         The share of all arrivals that is lost.
     response_time : float
-        The mean stay of a job that is accepted.
+        The mean time in the farm of a job that is accepted.
     states : int
         The size of the chain.
     jobs : polars.DataFrame
@@ -42,11 +42,6 @@ class ExactResult(Printable):
         name, utilization (the share of its servers that are busy), throughput, power, mean_jobs.
     farm : Farm
         The farm that was solved.
-
-    Examples
-    --------
-    >>> evaluate("trap").jobs["name"].to_list()
-    ['j1', 'j2']
     """
 
     policy: str
@@ -61,7 +56,18 @@ class ExactResult(Printable):
     farm: Farm | None = field(default=None, repr=False, kw_only=True)
 
     def _report(self) -> Report:
-        return _report(self)
+        return Report(page(*self._blocks()), fields(self))
+
+    def _blocks(self) -> list[str]:
+        title = f"{show(self.policy)}, exact over {count(self.states, 'state')}"
+        names = "efficiency", "throughput", "power", "blocking", "response_time"
+        metrics = [(name.replace("_", " "), f"{getattr(self, name):.9g}") for name in names]
+        return [
+            f"{heading(self.farm)}\n{title}" if self.farm else title,
+            table((), metrics),
+            table(("job", *self.jobs.columns[1:]), self.jobs.rows()),
+            table(("group", *self.groups.columns[1:]), self.groups.rows()),
+        ]
 
 
 def evaluate(farm: FarmLike, policy: PolicyLike = "pas") -> ExactResult:
@@ -69,7 +75,7 @@ def evaluate(farm: FarmLike, policy: PolicyLike = "pas") -> ExactResult:
 
     Parameters
     ----------
-    farm : Farm, path or name of an example
+    farm : Farm, graph, path or name of an example
         Its arrivals are Poisson and its sizes exponential. No job type may have a size or a speed.
     policy : Policy, name or path
         Any policy but one with ties in "turn", such as "round-robin".
@@ -114,8 +120,10 @@ def _evaluate(farm: Farm, policy: Policy) -> ExactResult:
 
 def summarise(space: Space, policy: str, probability: Floats) -> ExactResult:
     """The metrics of a stationary distribution."""
-    jobs, groups = _by_job(space, probability), _by_group(space, probability)
-    throughput, power = float(groups["throughput"].sum()), float(groups["power"].sum())
+    jobs = _by_job(space, probability)
+    groups = _by_group(space, probability)
+    throughput = float(groups["throughput"].sum())
+    power = float(groups["power"].sum())
     return ExactResult(
         policy=policy,
         efficiency=throughput / power,
@@ -142,7 +150,8 @@ def _by_job(space: Space, probability: Floats) -> pl.DataFrame:
     for job in range(len(farm.jobs)):
         room = np.zeros(space.states, dtype=bool)
         room[space.moves.lower[space.open_to(job)]] = True
-        blocked[job], accepted[job] = probability[~room].sum(), probability[room].sum()
+        blocked[job] = probability[~room].sum()
+        accepted[job] = probability[room].sum()
     return pl.DataFrame(
         {
             "name": [job.name for job in farm.jobs],
@@ -153,7 +162,8 @@ def _by_job(space: Space, probability: Floats) -> pl.DataFrame:
 
 
 def _by_group(space: Space, probability: Floats) -> pl.DataFrame:
-    farm, levels = space.farm, space.farm.levels
+    farm = space.farm
+    levels = farm.levels
     holding = probability[space.moves.upper] * space.moves.givers
     busy = np.bincount(space.level + 1, holding, len(levels.group))  # mean servers at each level
     in_use = resolved(np.bincount(levels.group, busy).astype(float)) > 0
@@ -171,18 +181,3 @@ def _by_group(space: Space, probability: Floats) -> pl.DataFrame:
             "mean_jobs": total(levels.occupancy.astype(float)),
         }
     )
-
-
-def _report(result: ExactResult) -> Report:
-    """The long-run metrics of a policy, and the optimal decisions if they were sought."""
-    metrics = "efficiency", "throughput", "power", "blocking", "response_time"
-    title = f"{show(result.policy)}, exact over {count(result.states, 'state')}"
-    blocks = [
-        f"{heading(result.farm)}\n{title}" if result.farm else title,
-        table((), ((name.replace("_", " "), f"{getattr(result, name):.9g}") for name in metrics)),
-        table(("job", *result.jobs.columns[1:]), result.jobs.rows()),
-        table(("group", *result.groups.columns[1:]), result.groups.rows()),
-    ]
-    if (decisions := getattr(result, "decisions", None)) is not None:
-        blocks.append(table(decisions.columns, decisions.rows(), most=12))
-    return Report(page(*blocks), fields(result, "farm"))

@@ -17,16 +17,17 @@ import polars as pl
 from scipy.sparse.linalg import LinearOperator, gmres
 
 from rmab_farm._base import progress
+from rmab_farm._base.layout import table
 from rmab_farm.errors import SolverError
 from rmab_farm.exact.decisions import decision_table
 from rmab_farm.exact.evaluation import ExactResult, resolved, summarise
+from rmab_farm.exact.multilevel import drift
 from rmab_farm.exact.space import Space, build
-from rmab_farm.exact.stationary.distribution import Solver
-from rmab_farm.exact.stationary.multilevel import drift
+from rmab_farm.exact.stationary import Solver
 from rmab_farm.exact.transitions import first, least, route
 from rmab_farm.farm.model import Farm, Floats, Ints
 from rmab_farm.files.farms import FarmLike, resolve_farm
-from rmab_farm.policy.ranks import pas_sqtb
+from rmab_farm.policy.named import pas_sqtb
 
 TARGET = 1e-10  # the δ at which the search stops
 PROMISE = 1e-7  # no policy beats a result by more than this share
@@ -46,14 +47,12 @@ class Optimum(ExactResult):
         "new: 2×1 1×3; old: empty": in group new, two servers hold one job, one holds three and the
         rest none. `probability` is the state's. A `job` goes to a server of `group` that holds
         `occupancy` jobs; both are null where it is lost.
-
-    Examples
-    --------
-    >>> optimum("trap").decisions.columns
-    ['state', 'probability', 'job', 'group', 'occupancy']
     """
 
     decisions: pl.DataFrame = field(repr=False)
+
+    def _blocks(self) -> list[str]:
+        return [*super()._blocks(), table(self.decisions.columns, self.decisions.rows(), most=12)]
 
 
 def optimum(farm: FarmLike) -> Optimum:
@@ -61,7 +60,7 @@ def optimum(farm: FarmLike) -> Optimum:
 
     Parameters
     ----------
-    farm : Farm, path or name of an example
+    farm : Farm, graph, path or name of an example
         Its arrivals are Poisson and its sizes exponential. No job type may have a size or a speed.
 
     Returns
@@ -94,14 +93,18 @@ def _optimum(farm: Farm) -> Optimum:
     values = Values(space, solver)
     gap = 1.0
     for _ in range(MOST_POLICIES):
+        # Evaluate the policy, only roughly while it is far from the best.
         solver.approach(_arrivals(space, choices), tolerance=0.01)
         accuracy = max(TARGET, 1e-3 * min(gap, 1))
         error = values.solve(accuracy)
+        # Improve it, and stop once no state has anything to gain.
         better, gain = _improve(space, choices, values, margin=TARGET)
         gap = float((gain / solver.unit / values.scale).max())
         if gap <= TARGET * 2 and min(accuracy, error) <= TARGET:
             break
         choices = better
+
+    # Solve the last policy accurately, and check the proof.
     probability = solver.stationary(_arrivals(space, choices))
     result = summarise(space, "optimal", probability)
     slack = 2 * (error + gap) + abs(values.efficiency / result.efficiency - 1)
@@ -117,7 +120,8 @@ class Values:
     """e and h for the solver's latest chain, each time refined from those before."""
 
     def __init__(self, space: Space, solver: Solver) -> None:
-        farm, moves = space.farm, space.moves
+        farm = space.farm
+        moves = space.moves
         extra = moves.givers * (farm.levels.power[space.level + 1] - farm.idle_powers[moves.group])
         self._solver = solver
         self._rate = np.bincount(moves.upper, space.departures) / solver.unit
@@ -129,22 +133,27 @@ class Values:
 
     def solve(self, accuracy: float) -> float:
         """Refine until δ is `accuracy` or stops falling, and return it."""
-        solver, power = self._solver, self._power
-        chain, probability = solver.chain, solver.probability
+        solver = self._solver
+        power = self._power
+        chain = solver.chain
+        probability = solver.probability
         self.efficiency = probability @ self._rate / (probability @ power)
         self.scale = np.bincount(solver.links.source, chain.outward) / 2 + self.efficiency * power
 
         def correction(residual: Floats) -> tuple[float, Floats]:
+            """The changes in e and h that would roughly remove a residual."""
             reward = residual * self.scale
             rise = probability @ reward / (probability @ power)
             return rise, solver.values(reward - rise * power)
 
         def removed(residual: Floats) -> Floats:
+            """The residual that this correction does remove."""
             progress.checkpoint()
             rise, values = correction(residual)
             change: Floats = rise * power - drift(chain, values)
             return change / self.scale
 
+        # GMRES finds the correction that removes the most, and each round refines the last.
         operator = LinearOperator((chain.states,) * 2, removed, dtype=float)
         residual = self._residual()
         for _ in range(20):
@@ -152,9 +161,8 @@ class Values:
                 break
             size = np.linalg.norm(residual)
             shrink = max(1e-8, 0.3 * accuracy / abs(residual).max())
-            rise, values = correction(
-                gmres(operator, residual, rtol=shrink, restart=40, maxiter=1)[0]
-            )
+            solved, _ = gmres(operator, residual, rtol=shrink, restart=40, maxiter=1)
+            rise, values = correction(solved)
             self.efficiency += rise
             self.relative += values
             self.relative -= self.relative[probability.argmax()]
@@ -164,7 +172,8 @@ class Values:
         return float(abs(residual).max())
 
     def _residual(self) -> Floats:
-        chain, source = self._solver.chain, self._solver.links.source
+        chain = self._solver.chain
+        source = self._solver.links.source
         steps = (self.relative[chain.neighbour] - self.relative[source]).astype(float)
         reward: Floats = self._rate - self.efficiency * self._power
         return (reward + np.bincount(source, chain.outward * steps)) / self.scale
@@ -183,7 +192,8 @@ def _improve(
     """Choices changed wherever that gains more than `margin`, and what Qh could gain by state."""
     moves = space.moves
     worth = (values.relative[moves.upper] - values.relative[moves.lower]).astype(float)
-    better, gain = [], np.zeros(space.states)
+    better = []
+    gain = np.zeros(space.states)
     for job, chosen in enumerate(choices):
         allowed = space.open_to(job)
         best = first(space, least(space, allowed, -worth[allowed]))

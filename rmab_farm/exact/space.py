@@ -67,7 +67,8 @@ def count_states(farm: Farm, labelled: Collection[int] = ()) -> dict[int, int]:
     """The number of states of each group in use. Refuses a farm that the chain cannot take."""
     farm.require_unit_work("the exact chain")  # a state would have to name the types that it holds
     used = {name for job in farm.jobs for name in job.groups or ()}
-    sizes, states = {}, 1
+    sizes = {}
+    states = 1
     for k, group in enumerate(farm.groups):
         if group.name in used and states < 1e18:
             # Either count is past 1e18 by 64, so there is no need to work out a longer number.
@@ -77,7 +78,8 @@ def count_states(farm: Farm, labelled: Collection[int] = ()) -> dict[int, int]:
                 shorter = min(group.servers, group.buffer, 64)
                 sizes[k] = math.comb(group.servers + group.buffer, shorter)
             states *= sizes[k]
-    place, remedy = f"farm {farm.name!r}", "use `simulate` for a farm of this size"
+    place = f"farm {farm.name!r}"
+    remedy = "use `simulate` for a farm of this size"
     if labelled:
         remedy += ", or ties to the shortest queue (as in pas-sqtb), which need fewer states"
     limits.STATES.check(states, place, remedy)
@@ -96,12 +98,14 @@ def build(farm: Farm, labelled: Collection[int] = ()) -> Space:
         own, held = group_moves(farm.groups[k], k, k in labelled)
         own_state = np.arange(states) // stride % size
         jobs += held[own_state]
+        # Repeat the group's own moves in every state of the other groups.
         others = np.flatnonzero(own_state == 0)
         part = np.repeat(np.array(own), len(others), axis=1)
         part[:2] = part[:2] * stride + np.tile(others, len(own.lower))
         parts.append(part)
     table = np.concatenate(parts, axis=1)
-    return Space(farm, sizes, Moves(*table.take(np.argsort(table[0], kind="stable"), axis=1)), jobs)
+    by_lower_state = np.argsort(table[0], kind="stable")
+    return Space(farm, sizes, Moves(*table.take(by_lower_state, axis=1)), jobs)
 
 
 def group_moves(group: ServerGroup, position: int, labelled: bool) -> tuple[Moves, Ints]:
@@ -111,9 +115,12 @@ def group_moves(group: ServerGroup, position: int, labelled: bool) -> tuple[Move
     group takes the shorter of two rows: each server's jobs in rising order, or the number of
     servers that hold at least B, B − 1, …, 1 jobs.
     """
-    servers, buffer = group.servers, group.buffer
+    servers = group.servers
+    buffer = group.buffer
     by_server = labelled or servers <= buffer
     length, top = (servers, buffer) if by_server else (buffer, servers)
+
+    # List the rows, and the places in each at which one can be added.
     if labelled:
         rows = np.array(list(product(range(top + 1), repeat=length)))
         lower, place = np.nonzero(rows < top)
@@ -121,6 +128,8 @@ def group_moves(group: ServerGroup, position: int, labelled: bool) -> tuple[Move
         rows = np.array(list(combinations_with_replacement(range(top + 1), length)))
         gaps = np.diff(rows, prepend=0, append=top)
         lower, place = np.nonzero(gaps[:, 1:])
+
+    # Count the servers that can make each move.
     if labelled:
         occupancy = rows[lower, place]
         takers = givers = np.ones_like(lower)
@@ -130,7 +139,10 @@ def group_moves(group: ServerGroup, position: int, labelled: bool) -> tuple[Move
         givers = (rows[lower] == occupancy[:, None] + 1).sum(axis=1) + 1
     else:
         occupancy = buffer - 1 - place
-        takers, givers = gaps[lower, place + 1], gaps[lower, place] + 1
+        takers = gaps[lower, place + 1]
+        givers = gaps[lower, place] + 1
+
+    # Read as numbers, the rows are in rising order, so a search finds each upper state.
     digit = (top + 1) ** np.arange(length)[::-1]
     code = rows @ digit
     upper = np.searchsorted(code, code[lower] + digit[place])

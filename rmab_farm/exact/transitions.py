@@ -30,9 +30,13 @@ def labelled_groups(farm: Farm, policy: Policy) -> set[int]:
 
 def route(space: Space, policy: Policy, job: int) -> tuple[Ints, Floats]:
     """The moves that a job type makes, and the chance of each in its lower state."""
-    moves, name = space.moves, space.farm.jobs[job].name
+    moves = space.moves
+    name = space.farm.jobs[job].name
     chosen = space.open_to(job)
-    owner, occupancy = moves.group[chosen], moves.occupancy[chosen]
+    owner = moves.group[chosen]
+    occupancy = moves.occupancy[chosen]
+
+    # Rank each move, and raise the rank where a hold applies.
     rank = np.empty(len(chosen))
     for k in space.sizes:
         group = space.farm.groups[k]
@@ -43,9 +47,12 @@ def route(space: Space, policy: Policy, job: int) -> tuple[Ints, Floats]:
         for hold in policy.holds_on(name, group.name):
             held = mine & (moves.free[chosen] <= hold.slots)
             rank[held] = np.maximum(rank[held], hold.rank)
+
+    # Keep the best in each state, and break ties.
     chosen = least(space, chosen, rank)
     if policy.ties == "random":
-        state, takers = moves.lower[chosen], moves.takers[chosen]
+        state = moves.lower[chosen]
+        takers = moves.takers[chosen]
         return chosen, takers / np.bincount(state, takers)[state]
     if policy.ties == "queue":
         chosen = least(space, chosen, moves.occupancy[chosen])

@@ -48,12 +48,14 @@ def save_analysis(
 
 
 def save_comparison(result: Comparison, path: FilePath) -> None:
-    """What each policy saves, above its price in lost jobs and delay; and the same over time."""
+    """What each policy saves, above its cost in lost jobs and delay; and the same over time."""
     from rmab_farm.report import plots
     from rmab_farm.report.plots.style import height_for
     from rmab_farm.simulate.results import Replay
 
-    heights = [2 * height_for(2 * len(result.runs), 2.6)] + [8] * isinstance(result.runs[0], Replay)
+    heights = [2 * height_for(2 * len(result.runs), 2.6)]
+    if isinstance(result.runs[0], Replay):
+        heights.append(8)
     figure = new_figure(path, 15, sum(heights))
     totals, *over_time = figure.subfigures(len(heights), height_ratios=heights, squeeze=False).flat
     names = "efficiency", "power", "throughput", "blocking", "response_time", "response_p99"
@@ -101,5 +103,6 @@ def new_figure(path: FilePath, width: float, height: float) -> Figure:
 
 
 def write_figure(figure: Figure, path: FilePath) -> None:
-    figure.savefig(image := io.BytesIO(), format=as_path(path).suffix[1:].lower(), dpi=130)
+    image = io.BytesIO()
+    figure.savefig(image, format=as_path(path).suffix[1:].lower(), dpi=130)
     write_atomically(path, image.getvalue())

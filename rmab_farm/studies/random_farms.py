@@ -46,10 +46,12 @@ def random_farm(
     >>> random_farm(job_types=3, rng=7)
     Farm('random-7', groups=5, jobs=3, servers=5)
     """
-    job_types, groups = whole("job_types", job_types), whole("groups", groups)
+    job_types = whole("job_types", job_types)
+    groups = whole("groups", groups)
     limits.JOB_TYPES.check(job_types, "random_farm")
     limits.RANDOM_GROUPS.check(groups, "random_farm", "busy power can double with each group")
-    load, seed = positive("load", load), seed_of(rng)
+    load = positive("load", load)
+    seed = seed_of(rng)
     if buffer is None:
         buffer = 2 if job_types == 1 else 1
 

@@ -7,9 +7,9 @@ from support import one_group, small_farm
 import rmab_farm as rf
 from rmab_farm import exact, relaxation
 from rmab_farm._base import limits
+from rmab_farm.exact import gth as elimination
 from rmab_farm.exact import optimal
-from rmab_farm.exact.stationary import distribution as solver
-from rmab_farm.exact.stationary import gth as elimination
+from rmab_farm.exact import stationary as solver
 from rmab_farm.resolve import NAMED
 
 

@@ -16,7 +16,6 @@ from rmab_farm.studies import scaling
 from rmab_farm.studies.scaling_laws import targets
 from rmab_farm.studies.scaling_laws.fits import Point, Theory, fit_laws, theory
 from rmab_farm.studies.scaling_laws.measure import _intercept, deviation
-from rmab_farm.studies.scaling_laws.scaling_report import verdict
 from rmab_farm.studies.sweeps.one_cell import Cell
 
 SCALES = (1, 2, 5, 10, 20, 40, 80)
@@ -39,9 +38,7 @@ def points(law, scales=SCALES, share=0.02, seed=None):
 def answer(measured, target, known=Theory()):  # noqa: B008
     fits, law = fit_laws(measured, known)
     findings = targets.Findings(measured, fits[law] if law else None, known, target)
-    return SimpleNamespace(
-        scale=targets.answer(findings).scale, sentence=" ".join(verdict(findings))
-    )
+    return SimpleNamespace(scale=targets.answer(findings).scale, sentence=targets.verdict(findings))
 
 
 def erlang_deviation(load, servers):
@@ -230,12 +227,13 @@ def test_workers_and_executors_change_nothing():
         ({"scales": [1, math.nan]}, "each scale"),
         ({"scales": [10**9]}, "past the limit"),
         ({"policy": "best"}, "unknown policy"),
+        ({"policy": lambda job, held, rng: 0}, "a function"),
         ({"arrivals": 10}, "arrivals"),
     ],
 )
 def test_bad_arguments_are_named(options, message):
     with pytest.raises(InputError, match=message):
-        scaling(one_group(0.5), **options)
+        scaling(one_group(0.5).to_graph(), **options)
 
 
 def test_a_law_that_does_not_fit_is_not_extrapolated():

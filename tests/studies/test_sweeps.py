@@ -23,7 +23,7 @@ from support import ROOT, one_group
 import rmab_farm as rf
 from rmab_farm import simulate
 from rmab_farm.errors import FarmWarning, InputError
-from rmab_farm.policy.ranks import jsq, pas
+from rmab_farm.policy.named import jsq, pas
 from rmab_farm.studies import sweep
 from rmab_farm.studies.sweeps import one_cell
 from rmab_farm.studies.sweeps.executors import on_processes
@@ -211,6 +211,14 @@ def test_other_settings_are_refused_and_the_file_is_kept(tmp_path, before, after
     assert out.read_bytes() == kept
 
 
+def test_a_graph_is_one_farm():
+    farm = FARMS["light"]
+    options = {"arrivals": 1000, "rng": 1, "workers": 1}
+    expected = sweep(farm, **options)
+    assert_frame_equal(sweep(farm.to_graph(), **options), expected)
+    assert_frame_equal(sweep([farm.to_graph()], **options), expected)
+
+
 def with_header(lines, **changes):
     return b"".join([json.dumps(json.loads(lines[0]) | changes).encode(), b"\n", *lines[1:]])
 
@@ -358,6 +366,7 @@ def test_cells_that_fall_short_give_one_warning():
         ({"precision": 5}, "precision"),
         ({"workers": 0}, "workers"),
         ({"executor": "dask"}, "Executor"),
+        ({"policies": ["pas", lambda job, held, rng: 0]}, "a function"),
     ],
 )
 def test_bad_arguments_are_refused_before_anything_is_written(tmp_path, changes, message):

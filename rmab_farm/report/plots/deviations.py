@@ -1,7 +1,5 @@
 """The deviation from OPT against scale."""
 
-from __future__ import annotations
-
 from typing import Any
 
 import numpy as np
@@ -34,12 +32,6 @@ def scaling(result: Scaling, *, ax: Axes | None = None) -> Axes:
     Returns
     -------
     matplotlib Axes
-
-    Examples
-    --------
-    >>> from rmab_farm import studies
-    >>> from rmab_farm.report import plots
-    >>> ax = plots.scaling(studies.scaling("case2", [1, 2], target=0.5, workers=1))
     """
     check_type("`result`", result, Scaling, "studies.scaling")
     ax = style.axes(ax)
@@ -49,10 +41,13 @@ def scaling(result: Scaling, *, ax: Axes | None = None) -> Axes:
     )
     columns = ("scale", "deviation", "deviation_low", "deviation_high")
     scale, mean, low, high = (points[name].cast(pl.Float64).to_numpy() for name in columns)
-    probe, settled = points["probe"].to_numpy(), points["converged"].to_numpy()
+    probe = points["probe"].to_numpy()
+    settled = points["converged"].to_numpy()
     heights = np.where(low > 0, mean, high)
     log = heights.min() > 0 and (low > 0).any() and mean.max() > 3 * heights.min()
     capped = log & (low <= 0)
+
+    # The measured points.
     entries: list[style.Entry] = []
     kinds: list[tuple[NDArray[np.bool_], str, dict[str, Any]]] = [
         (settled & ~probe, "simulated, with 95% interval", {"fmt": "o", "color": BLUE}),
@@ -60,13 +55,16 @@ def scaling(result: Scaling, *, ax: Axes | None = None) -> Axes:
         (~settled, "not settled, and not fitted", {"fmt": "x", "color": GREY}),
     ]
     for kind, text, look in kinds:
-        if (which := kind & ~capped).any():
+        which = kind & ~capped
+        if which.any():
             errors = np.abs([mean - low, high - mean])[:, which]
             drawn = ax.errorbar(scale[which], mean[which], errors, capsize=3, ms=5, **look)
             entries.append((drawn, text))
     if capped.any():
         (marks,) = ax.plot(scale[capped], high[capped], "v", color=BLUE, markersize=6)
         entries.append((marks, "at most this, and may be zero"))
+
+    # The fit, the target, and the scale that meets it.
     smallest = result.smallest_scale
     floor = min(heights.min(), result.target) / 2 if log else -np.inf
     entries += _law(ax, result, max(scale.max(), smallest or 0), floor)
@@ -76,6 +74,13 @@ def scaling(result: Scaling, *, ax: Axes | None = None) -> Axes:
         line = ax.axvline(smallest, color=GREEN, linewidth=1.2, linestyle=":")
         entries.append((line, f"smallest scale that meets it: {smallest:,.10g}"))
 
+    _set_axes(ax, bool(log))
+    style.legend(ax, entries, loc="best")
+    ax.grid(alpha=0.3)
+    return ax
+
+
+def _set_axes(ax: Axes, log: bool) -> None:
     ax.set(xscale="log", xlabel="scale h", ylabel=DEVIATION)
     if log:
         ax.set_yscale("log")
@@ -88,9 +93,6 @@ def scaling(result: Scaling, *, ax: Axes | None = None) -> Axes:
             axis.set_minor_formatter(NullFormatter())
     ax.xaxis.set_major_formatter(StrMethodFormatter("{x:,.10g}"))
     style.in_percent(ax.yaxis)
-    style.legend(ax, entries, loc="best")
-    ax.grid(alpha=0.3)
-    return ax
 
 
 def _law(ax: Axes, result: Scaling, end: float, floor: float) -> list[style.Entry]:

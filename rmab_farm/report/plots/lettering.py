@@ -15,6 +15,8 @@ def labels(names: Sequence[str], longest: int = LONGEST) -> list[str]:
     """The names as they are drawn. Long ones lose their middle, unless they differ there."""
     whole = ["".join(map(_drawable, " ".join(name.split()))) for name in names]
     short = [_shortened(text, longest) for text in whole]
+
+    # Names that have become alike are shown from shortly before where they differ.
     alike = defaultdict(list)
     for i, text in enumerate(short):
         alike[text].append(i)
@@ -23,8 +25,9 @@ def labels(names: Sequence[str], longest: int = LONGEST) -> list[str]:
             shared = commonprefix([whole[i] for i in places])  # noqa: RUF071
             start = max(0, len(shared) - longest // 2)
             for i in places:
-                rest = whole[i][start:]
-                short[i] = "…" * (start > 0) + rest[: longest - 2] + "…" * (len(rest) > longest - 2)
+                short[i] = _excerpt(whole[i], start, start + longest - 2)
+
+    # Any that are still alike get their position.
     uses = Counter(short)
     return [
         f"{text} ({i} of {len(short)})" if uses[text] > 1 else text
@@ -44,6 +47,12 @@ def _shortened(name: str, longest: int) -> str:
         return name
     # Generated names differ at the end as often as at the start.
     return f"{name[: longest // 2]}…{name[-((longest - 1) // 2) :]}"
+
+
+def _excerpt(name: str, start: int, end: int) -> str:
+    before = "…" if start > 0 else ""
+    after = "…" if end < len(name) else ""
+    return before + name[start:end] + after
 
 
 def _drawable(letter: str) -> str:

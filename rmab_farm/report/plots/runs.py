@@ -7,6 +7,7 @@ import polars as pl
 from matplotlib.axes import Axes
 from matplotlib.ticker import MaxNLocator
 
+from rmab_farm._base.layout import rounded
 from rmab_farm.errors import InputError, check_type, one_of
 from rmab_farm.report.plots import style
 from rmab_farm.report.plots.lettering import labels
@@ -51,9 +52,11 @@ def comparison(result: Comparison, figure: str = "efficiency", *, ax: Axes | Non
     """
     check_type("`result`", result, Comparison, "studies.compare")
     chosen = pl.col("figure") == one_of("figure", figure, [*RATIOS, *PERCENTILES])
-    own, paired = result.figures.filter(chosen), result.differences.filter(chosen)
+    own = result.figures.filter(chosen)
+    paired = result.differences.filter(chosen)
     ax = style.axes(ax, height=style.height_for(2 * len(own)))
-    rows, texts = np.arange(len(own)), labels(own["policy"].to_list())
+    rows = np.arange(len(own))
+    texts = labels(own["policy"].to_list())
     mean, low, high = own.select("mean", "low", "high").to_numpy().T
     ax.axvline(mean[0], color=GREY, linewidth=0.8, linestyle="--")
     ax.errorbar(mean, rows, xerr=np.abs([mean - low, high - mean]), fmt="o", color=BLUE, capsize=4)
@@ -70,6 +73,8 @@ def comparison(result: Comparison, figure: str = "efficiency", *, ax: Axes | Non
     elif np.ptp(ax.get_xlim()) < 1e-6 * mean[0]:  # they differ by rounding alone
         ax.set_xlim(0.99 * mean[0], 1.01 * mean[0])
     ax.grid(alpha=0.3)
+
+    # The differences, as text on the right.
     if len(paired):
         # Blocking is often zero, so its differences are not taken as shares of the baseline's.
         unit = 1.0 if figure == "blocking" else mean[0]
@@ -99,41 +104,40 @@ def replay(
     Returns
     -------
     matplotlib Axes
-
-    Examples
-    --------
-    >>> import polars as pl
-    >>> from rmab_farm import simulate
-    >>> from rmab_farm.report import plots
-    >>> jobs = pl.DataFrame({"time": range(100), "job": "j1"})
-    >>> ax = plots.replay(simulate.replay("trap", jobs), "power")
     """
     one_of("figure", figure, [*RATIOS, "response_p99", "arrivals"])
     runs = result.runs if isinstance(result, Comparison) else [result]
-    if not (replays := [run for run in runs if isinstance(run, Replay)]):
+    replays = [run for run in runs if isinstance(run, Replay)]
+    if not replays:
         raise InputError("`result` has no windows; it must come from a trace or a profile")
-    ax, first = style.axes(ax, 8.0, 3.5), replays[0]
+    ax = style.axes(ax, 8.0, 3.5)
+    first = replays[0]
     edges = np.append(first.windows["start"], first.duration)
+
+    # The values by window, and that of the whole replay if there is only one line.
     if figure == "arrivals":
         series = {"in each window": first.windows[figure].to_numpy() / np.diff(edges)}
         whole = first.arrivals / first.duration
+    elif len(replays) == 1:
+        (name,) = labels([first.policy])
+        series = {f"{name}, in each window": first.windows[figure].to_numpy()}
+        whole = getattr(first, figure).mean
     else:
         names = labels([each.policy for each in replays])
-        tail = ", in each window" * (len(replays) == 1)
-        series = {
-            n + tail: r.windows[figure].to_numpy() for n, r in zip(names, replays, strict=True)
-        }
-        whole = getattr(first, figure).mean if len(replays) == 1 else np.nan
+        columns = [each.windows[figure].to_numpy() for each in replays]
+        series = dict(zip(names, columns, strict=True))
+        whole = np.nan
+
     unit, unit_name = _time_unit(first)
     entries: list[style.Entry] = []
     for (text, values), colour in zip(series.items(), cycle(COLOURS)):
         # Both ends of each window, so that one between two empty windows still shows.
-        x, y = np.repeat(edges / unit, 2)[1:-1], np.repeat(values, 2)
-        entries.append(
-            (ax.plot(x, y, color=GREY if figure == "arrivals" else colour, lw=1.2)[0], text)
-        )
+        x = np.repeat(edges / unit, 2)[1:-1]
+        y = np.repeat(values, 2)
+        (line,) = ax.plot(x, y, color=GREY if figure == "arrivals" else colour, lw=1.2)
+        entries.append((line, text))
     if not np.isnan(whole):
-        overall = style.percent(whole) if figure == "blocking" else style.number(whole)
+        overall = style.percent(whole) if figure == "blocking" else rounded(whole, 4)
         level = ax.axhline(whole, color=GREY, linewidth=1, linestyle="--")
         entries.append((level, f"whole replay: {overall}"))
     style.legend(ax, entries, loc="lower right", bbox_to_anchor=(1, 1), ncols=4, borderaxespad=0)
@@ -154,7 +158,8 @@ def _time_unit(result: Replay) -> tuple[float, str]:
     for name, seconds in (("days", 86_400), ("hours", 3600), ("minutes", 60)):
         if result.duration >= 4 * seconds:
             # A trace of bare numbers is in the farm's unit, which need not be the second.
-            return seconds, f"{name} since {start}" + " (the farm's time in seconds)" * is_trace
+            remark = " (the farm's time in seconds)" if is_trace else ""
+            return seconds, f"{name} since {start}{remark}"
     return 1, f"{'time' if is_trace else 'seconds'} since {start}"
 
 
@@ -163,5 +168,6 @@ def _change(mean: float | None, high: float | None, unit: float) -> str:
         return "unknown"
     if mean == 0 and not high:
         return "none seen"
-    text = "+" * (mean > 0) + style.percent(mean / unit)
+    sign = "+" if mean > 0 else ""
+    text = sign + style.percent(mean / unit)
     return text if high is None else f"{text} ± {style.percent((high - mean) / unit, 2)}"

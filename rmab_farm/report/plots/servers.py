@@ -36,7 +36,7 @@ def indices(farm: FarmLike, table: pl.DataFrame | None = None, *, ax: Axes | Non
 
     Parameters
     ----------
-    farm : Farm, path or name of an example
+    farm : Farm, graph, path or name of an example
     table : polars.DataFrame, optional
         From `relaxation.whittle_indices`; by default those of the limit.
     ax : matplotlib Axes, optional
@@ -44,11 +44,6 @@ def indices(farm: FarmLike, table: pl.DataFrame | None = None, *, ax: Axes | Non
     Returns
     -------
     matplotlib Axes
-
-    Examples
-    --------
-    >>> from rmab_farm.report import plots
-    >>> ax = plots.indices("trap")
     """
     farm = resolve_farm(farm)
     table = whittle_indices(farm) if table is None else table
@@ -74,22 +69,20 @@ def power_curves(farm: FarmLike, *, ax: Axes | None = None) -> Axes:
 
     Parameters
     ----------
-    farm : Farm, path or name of an example
+    farm : Farm, graph, path or name of an example
     ax : matplotlib Axes, optional
 
     Returns
     -------
     matplotlib Axes
-
-    Examples
-    --------
-    >>> from rmab_farm.report import plots
-    >>> ax = plots.power_curves("fleet-curves")
     """
-    farm, ax = resolve_farm(farm), style.axes(ax)
-    order, colours = style.pas_order(farm), style.group_colours(farm)
+    farm = resolve_farm(farm)
+    ax = style.axes(ax)
+    order = style.pas_order(farm)
+    colours = style.group_colours(farm)
     texts = labels([group.name for group in farm.groups])
-    named, others = order[colours[order] != DULL], order[colours[order] == DULL]
+    named = order[colours[order] != DULL]
+    others = order[colours[order] == DULL]
     entries: list[style.Entry] = []
     for k, colour, marker in zip(named, colours[named], MARKERS, strict=False):
         group = farm.groups[k]
@@ -125,9 +118,10 @@ def _index_lines(ax: Axes, ranked: list[_Row]) -> Axes:
             steps, drawstyle="steps-mid", color=colour, marker=marker, ms=4, markevery=every
         )
         entries.append((line, text))
-        if len(endless := np.flatnonzero(np.isneginf(steps))):
-            edge = np.full(len(endless), EDGE)
-            ax.plot(endless, edge, "x", color=colour, transform=ax.get_xaxis_transform())
+        infinite = np.flatnonzero(np.isneginf(steps))
+        if len(infinite):
+            edge = np.full(len(infinite), EDGE)
+            ax.plot(infinite, edge, "x", color=colour, transform=ax.get_xaxis_transform())
     if any(np.isneginf(steps[-1]) for _, steps, _ in ranked):
         entries.append((ax.plot([], [], "x", color=GREY)[0], NO_GAIN))
     style.legend(ax, entries, loc="upper left", bbox_to_anchor=(1, 1))
@@ -142,19 +136,21 @@ def _index_rows(ax: Axes, ranked: list[_Row], title: str) -> Axes:
     rows = np.arange(len(ranked))
     first = np.array([steps[0] for _, steps, _ in ranked])
     last = np.array([steps[np.isfinite(steps)].min(initial=steps[0]) for _, steps, _ in ranked])
-    endless = rows[[bool(np.isneginf(steps[-1])) for _, steps, _ in ranked]]
+    infinite = rows[[bool(np.isneginf(steps[-1])) for _, steps, _ in ranked]]
     size = float(np.clip(0.6 * style.points_high(ax) / len(rows), 1.5, 7))
     ax.axvline(0, color=GREY, linewidth=0.8)
     colours = np.array([row.colour for row in ranked])
     ax.scatter(first, rows, size**2, colours, zorder=3)
     entries: list[style.Entry] = [(ax.plot([], [], "o", color=GREY, ms=size)[0], "empty server")]
-    if (falls := last < first).any():
+    falls = last < first
+    if falls.any():
         ax.hlines(rows[falls], last[falls], first[falls], color=PALE, linewidth=size / 3)
         ax.scatter(last[falls], rows[falls], 0.6 * size**2, colours[falls], marker="s", zorder=3)
         entries.append((ax.plot([], [], "s", color=GREY, ms=size)[0], "last slot that adds rate"))
-    if len(endless):
-        edge, frame = np.full(len(endless), EDGE), ax.get_yaxis_transform()
-        (marks,) = ax.plot(edge, endless, "x", color=GREY, markersize=size, transform=frame)
+    if len(infinite):
+        edge = np.full(len(infinite), EDGE)
+        frame = ax.get_yaxis_transform()
+        (marks,) = ax.plot(edge, infinite, "x", color=GREY, markersize=size, transform=frame)
         entries.append((marks, NO_GAIN))
     if len(entries) > 1:
         style.legend(

@@ -12,6 +12,7 @@ from matplotlib.container import Container
 from matplotlib.ticker import FuncFormatter
 from numpy.typing import ArrayLike, NDArray
 
+from rmab_farm._base.layout import rounded
 from rmab_farm.farm import curves
 from rmab_farm.farm.model import Farm, Ints
 from rmab_farm.report.plots.lettering import literal
@@ -19,8 +20,10 @@ from rmab_farm.report.plots.lettering import literal
 # Okabe and Ito's colours, which colour-blind readers can tell apart, less the faint yellow.
 COLOURS = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#000000")
 BLUE, RED, GREEN = COLOURS[:3]
-GREY, DULL, PALE = "#666666", "#A0A0A0", "#DDDDDD"
-EXTREMES = 3
+GREY = "#666666"
+DULL = "#A0A0A0"
+PALE = "#DDDDDD"
+EXTREMES = 3  # groups that are coloured at each end of PAS's order, where there are many
 MARKERS = "os^Dv<>"
 SMALLEST_TYPE = 7.0  # points
 
@@ -48,7 +51,8 @@ def group_colours(farm: Farm) -> NDArray[np.str_]:
 
     Of many groups, only the first and last few in PAS's order have their own. The rest are DULL.
     """
-    order, colours = pas_order(farm), np.full(len(farm.groups), DULL)
+    order = pas_order(farm)
+    colours = np.full(len(farm.groups), DULL)
     named = order if len(order) <= len(COLOURS) else np.append(order[:EXTREMES], order[-EXTREMES:])
     colours[named] = COLOURS[: len(named)]
     return colours
@@ -83,14 +87,9 @@ def legend(ax: Axes, entries: Sequence[Entry], **options: Any) -> None:
         drawn.set(text=text, **literal([text]))
 
 
-def number(value: float) -> str:
-    """Four significant digits, without an exponent at everyday sizes."""
-    return f"{float(f'{value:.4g}'):,.9g}"
-
-
 def percent(share: float, digits: int = 3) -> str:
     """A share as a percentage with this many significant digits."""
-    return f"{float(f'{100 * share:.{digits}g}'):g}%".replace("-", "−")
+    return f"{rounded(100 * share, digits)}%".replace("-", "−")
 
 
 def in_percent(axis: Axis) -> None:

@@ -48,26 +48,28 @@ def sweep(
     """
     _check_numbers(frame, parameter)
     several = "farm" in frame and frame.n_unique([parameter, "farm"]) > frame[parameter].n_unique()
-    parts = _parts(frame, value, ["policy"] + ["farm"] * several, along=parameter)
-    ax, entries = style.axes(ax), list[style.Entry]()
+    parts = _parts(frame, value, ["policy", "farm"] if several else ["policy"], along=parameter)
+    ax = style.axes(ax)
+    entries: list[style.Entry] = []
     for i, (text, part) in enumerate(parts):
-        part, colour = part.sort(parameter), COLOURS[i % len(COLOURS)]
+        part = part.sort(parameter)
+        colour = COLOURS[i % len(COLOURS)]
         look = {"marker": MARKERS[i % len(MARKERS)], "ls": DASHES[i // len(COLOURS)], "ms": 4}
         (line,) = ax.plot(part[parameter], part[value].to_numpy(), color=colour, **look)  # type: ignore[arg-type]
         if f"{value}_low" in part:
             low, high = part.select(f"{value}_low", f"{value}_high").to_numpy().T
             ax.fill_between(part[parameter], low, high, color=colour, alpha=0.2, linewidth=0)
         failed = part[value].null_count()
-        entries.append((line, text + f" ({failed:,} failed)" * bool(failed)))
+        entries.append((line, f"{text} ({failed:,} failed)" if failed else text))
     if value == "efficiency" and "opt" in frame and not several:
         best = frame.drop_nulls("opt").unique(parameter).sort(parameter)
         limits = {"opt": "OPT", "opt_max_throughput": "OPT, dropping no job that fits"}
         for (name, text), dashes in zip(limits.items(), (":", "--"), strict=True):
-            entries.append(
-                (ax.plot(best[parameter], best[name], dashes, color=GREY, lw=1)[0], text)
-            )
+            (line,) = ax.plot(best[parameter], best[name], dashes, color=GREY, lw=1)
+            entries.append((line, text))
     style.legend(ax, entries, loc="best")
-    across, up = labels([parameter])[0], _title(value)
+    (across,) = labels([parameter])
+    up = _title(value)
     ax.set_xlabel(across, **literal([across]))
     ax.set_ylabel(up, **literal([up]))
     if value in SHARES:
@@ -100,12 +102,6 @@ def distribution(
     Returns
     -------
     matplotlib Axes
-
-    Examples
-    --------
-    >>> import polars as pl
-    >>> from rmab_farm.report import plots
-    >>> ax = plots.distribution(pl.DataFrame({"scale": 1, "deviation": [0.1, 0.3, 0.2]}))
     """
     parts = _parts(frame, value, [by] if isinstance(by, str) else list(by))
     ax = style.axes(ax, 7.0 if len(parts) <= 4 else 9.0)
@@ -113,7 +109,8 @@ def distribution(
     for i, (text, part) in enumerate(parts):
         column = part[value].cast(pl.Float64)
         values = column.filter(column.is_finite()).sort().to_numpy()
-        count, failed = len(values), len(column) - len(values)
+        count = len(values)
+        failed = len(column) - count
         x = np.append(values[:1], values)
         share = np.arange(len(x)) / max(count, 1)
         margin = math.sqrt(math.log(2 / 0.05) / (2 * max(count, 1)))
@@ -121,7 +118,8 @@ def distribution(
         colour = COLOURS[i % len(COLOURS)]
         ax.fill_between(x, low, high, step="post", color=colour, alpha=0.15, linewidth=0)
         (line,) = ax.step(x, share, where="post", color=colour, linestyle=DASHES[i % len(DASHES)])
-        entries.append((line, f"{text} (n = {count:,}{f', {failed:,} failed' if failed else ''})"))
+        counted = f"n = {count:,}, {failed:,} failed" if failed else f"n = {count:,}"
+        entries.append((line, f"{text} ({counted})"))
     beside = {"loc": "upper left", "bbox_to_anchor": (1, 1)}
     style.legend(ax, entries, **({"loc": "lower right"} if len(parts) <= 4 else beside))
     title = _title(value)
@@ -154,10 +152,13 @@ def _parts(
     for name in by:
         one_of("column", name, frame.columns)
     varied = [name for name in SETTINGS if name in frame.columns and frame[name].n_unique() > 1]
-    if not (keys := [name for name in dict.fromkeys([*by, *varied]) if name != along]):
+    keys = [name for name in dict.fromkeys([*by, *varied]) if name != along]
+    if not keys:
         return [("all", frame)]
     # Colours and dashes cycle together, so each pair of them comes once in this many curves.
-    if (count := frame.n_unique(keys)) > (most := len(COLOURS) * len(DASHES)):
+    most = len(COLOURS) * len(DASHES)
+    count = frame.n_unique(keys)
+    if count > most:
         raise InputError(
             f"{count:,} curves, one for each {' and '.join(keys)}, are more than the {most} "
             "that can be told apart; filter the frame first"

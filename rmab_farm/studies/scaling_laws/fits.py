@@ -19,10 +19,12 @@ from rmab_farm.relaxation.fluid import pas_fluid
 from rmab_farm.simulate.estimates import STUDENT_T
 
 LAWS = ("exponential", "power", "plateau")
-TAIL, FEWEST = 4, 3  # points clear of zero in a fit
+TAIL = 4  # the most points clear of zero in a fit
+FEWEST = 3
 SPACING = 1.4  # the least ratio between their scales
 SLACK = 0.03
-GOOD_FIT, CLEAR_LEAD = 12.0, 6.0  # in misfit, which is a χ²
+GOOD_FIT = 12.0  # in misfit, which is a χ²
+CLEAR_LEAD = 6.0
 # A critically loaded group gives 1/√h. Anything much slower would pass a plateau off as a decay.
 POWERS = np.geomspace(0.4, 8, 1000)
 DECAYS = np.geomspace(1, 1000, 2000)  # r·h at the last point that is clear of zero
@@ -59,7 +61,8 @@ class Fit(NamedTuple):
         """The scale from which the law is at or below `target`."""
         if not self.limit < target:
             return math.inf
-        if (ratio := self.amplitude / (target - self.limit)) <= 0:
+        ratio = self.amplitude / (target - self.limit)
+        if ratio <= 0:
             return 0.0
         if self.law == "exponential":
             return math.log(ratio) / self.rate
@@ -78,11 +81,12 @@ def theory(farm: Farm, policy: Policy | str, opt: float) -> Theory:
     """What PAS's fluid point says, if the policy shares it. Sizes and speeds leave none."""
     costs = curves.dense_ranks(farm.costs)
     ties_matter = not farm.two_mode or len(set(costs)) < len(costs)
-    if not farm.unit_work or not (
+    like_pas = (
         policy == "pas"
         or (policy == "whittle" and farm.two_mode)
         or (policy == "pas-sqtb" and not ties_matter)
-    ):
+    )
+    if not (like_pas and farm.unit_work):
         return Theory()
     fluid = pas_fluid(farm)
     gap = 1 - fluid.efficiency / opt
@@ -112,6 +116,8 @@ def fit_laws(points: Sequence[Point], known: Theory) -> tuple[dict[str, Fit], st
     }
     if len(known.laws) == 1:
         return fits, known.laws[0]
+
+    # If the deviation decays, the better of the two decays must lead clearly.
     best, other = sorted((fits["exponential"], fits["power"]), key=lambda fit: fit.misfit)
     last = tail[-1]
     vanishes = abs(last.deviation) + last.half_width < abs(tail[0].deviation) / 20
@@ -142,12 +148,19 @@ def _fit(law: str, tail: list[Point], rates: Floats, limit: float | None) -> Fit
     # Centring both sides fits a free limit.
     mean_shape = shapes @ weights / weights.sum() if limit is None else np.zeros(len(rates))
     centre = deviations @ weights / weights.sum() if limit is None else limit
-    x, y = shapes - mean_shape[:, None], deviations - centre
+    x = shapes - mean_shape[:, None]
+    y = deviations - centre
     amplitudes = (x * y) @ weights / np.maximum(x**2 @ weights, np.finfo(float).tiny)
     misfits = (y - amplitudes[:, None] * x) ** 2 @ weights
-    i = np.argmin(misfits)
-    found = amplitudes[i], rates[i], centre - amplitudes[i] * mean_shape[i], scales[0], misfits[i]
-    return Fit(law, *map(float, found))
+    best = np.argmin(misfits)
+    return Fit(
+        law,
+        amplitude=float(amplitudes[best]),
+        rate=float(rates[best]),
+        limit=float(centre - amplitudes[best] * mean_shape[best]),
+        start=float(scales[0]),
+        misfit=float(misfits[best]),
+    )
 
 
 def _shape(law: str, rate: float | Floats, scales: Floats) -> Floats:

@@ -4,20 +4,23 @@ import warnings
 from collections.abc import Iterable
 from concurrent.futures import Executor
 from dataclasses import dataclass, field
+from typing import Any
 
 import numpy as np
 import polars as pl
 from numpy.typing import ArrayLike
 
 from rmab_farm._base import progress
-from rmab_farm._base.reports import Printable, Report
+from rmab_farm._base.layout import page, paragraph, table
+from rmab_farm._base.reports import Printable, Report, fields
 from rmab_farm._base.seeds import Seed, seed_of
 from rmab_farm.errors import FarmWarning, InputError, one_of, positive, whole
-from rmab_farm.farm.model import Farm, Floats
+from rmab_farm.farm.model import Farm, Floats, heading
 from rmab_farm.files.farms import FarmLike, resolve_farm
 from rmab_farm.policy.bands import check_size
 from rmab_farm.relaxation.dinkelbach import solve_limit
 from rmab_farm.resolve import PolicyLike
+from rmab_farm.simulate.estimates import Estimate, percent
 from rmab_farm.simulate.replications import worker_count
 from rmab_farm.studies.scaling_laws import targets
 from rmab_farm.studies.scaling_laws.fits import GOOD_FIT, LAWS, Fit, Point, Theory, fit_laws, theory
@@ -25,7 +28,7 @@ from rmab_farm.studies.scaling_laws.measure import Measurements
 from rmab_farm.studies.sweeps.executors import check_executor, without_fork
 from rmab_farm.studies.sweeps.one_cell import Cell, number_type, portable, scale_list
 
-LADDER = (1, 2, *(5 * 2**step for step in range(12)))
+PROBED_SCALES = (1, 2, *(5 * 2**step for step in range(12)))
 LARGE = 80  # below this scale, a law that fits may be a passing phase
 SEARCH_STEPS = 6
 
@@ -58,11 +61,6 @@ class Scaling(Printable):
         All are null where too few points stand clear of zero.
     farm : Farm
         The farm at scale 1.
-
-    Examples
-    --------
-    >>> scaling("trap", arrivals=20_000, rng=1).fits["law"].to_list()
-    ['exponential', 'power', 'plateau']
     """
 
     law: str | None
@@ -91,25 +89,31 @@ class Scaling(Printable):
         -------
         numpy.ndarray
             The deviation at each scale, or NaN if that law was not fitted.
-
-        Examples
-        --------
-        >>> study = scaling("trap", arrivals=20_000, rng=1)
-        >>> study.predict([10, 100, 1000], "plateau").shape
-        (3,)
         """
-        if (law := law or self.law) is None:
+        law = law or self.law
+        if law is None:
             raise InputError(f"the data cannot tell the law, so name one of {', '.join(LAWS)}")
-        row = self.fits.fill_null(np.nan).row(
-            by_predicate=pl.col("law") == one_of("law", law, LAWS)
-        )
+        one_of("law", law, LAWS)
+        row = self.fits.fill_null(np.nan).row(by_predicate=pl.col("law") == law)
         each = [positive("each scale", scale) for scale in np.ravel(scales).tolist()]
         return Fit(*row).at(np.reshape(each, np.shape(scales)))
 
     def _report(self) -> Report:
-        from rmab_farm.studies.scaling_laws import scaling_report
-
-        return scaling_report.scaling(self)
+        asked = _records(self.scales)
+        probes = _records(self.probes)
+        rows = [
+            (point["scale"], percent(point["deviation"]), point["efficiency"], note)
+            for points, note in ((asked, ""), (probes, "added"))
+            for point in points
+        ]
+        rows.sort(key=lambda row: row[0])
+        text = page(
+            heading(self.farm) if self.farm else "",
+            table(("scale", "below OPT", "efficiency", ""), rows, most=None),
+            table(self.fits.columns, self.fits.rows()),
+            paragraph(self.verdict, f"Seed {self.seed}."),
+        )
+        return Report(text, {**fields(self), "scales": asked, "probes": probes})
 
 
 def scaling(
@@ -130,7 +134,7 @@ def scaling(
 
     Parameters
     ----------
-    farm : Farm, path or name of an example
+    farm : Farm, graph, path or name of an example
     scales : list of float, optional
         Factors h on the servers and the arrival rates. Without them, the probes are the study.
     target : float
@@ -159,23 +163,29 @@ def scaling(
     """
     farm = resolve_farm(farm)
     check_executor(executor)
-    if (target := positive("target", target)) >= 1:
+    target = positive("target", target)
+    if target >= 1:
         raise InputError(f"target is a share of OPT, such as 0.01 for 1%, not {target:g}")
     asked = [] if scales is None else scale_list(scales)
     for scale in asked or [1]:
         check_size(farm.scaled(scale))
-    policy, seed, opt = portable(farm, policy), seed_of(rng), solve_limit(farm).opt
+    policy = portable(farm, policy)
+    seed = seed_of(rng)
+    budget = whole("arrivals", arrivals, least=100)
     threads = 1 if executor is not None and workers is None else worker_count(workers)
+
+    opt = solve_limit(farm).opt
+    known = theory(farm, policy, opt)
     template = Cell(farm, 1, policy, seed, None, threads=threads)
-    budget, known = whole("arrivals", arrivals, least=100), theory(farm, policy, opt)
     with progress.task("scaling", None), without_fork(executor) as pool:
         runs = Measurements(template, opt, target, budget, pool)
         runs.add(asked)
-        _climb(runs, known, target)
-        _close_in(runs, target)
+        _probe_larger(runs, known, target)
+        _probe_near_target(runs, target)
 
     every = sorted(runs.measured.values())
-    if unsettled := [point.scale for point in every if not point.converged]:
+    unsettled = [point.scale for point in every if not point.converged]
+    if unsettled:
         warnings.warn(
             f"the farm had not settled at scale {', '.join(map(str, unsettled))}, which the fits "
             "leave out; allow more arrivals",
@@ -185,12 +195,10 @@ def scaling(
     fits, law = fit_laws(runs.points, known)
     findings = targets.Findings(runs.points, fits[law] if law else None, known, target)
     shown = asked or list(runs.measured)
-    from rmab_farm.studies.scaling_laws import scaling_report
-
     return Scaling(
         law=law,
         smallest_scale=targets.answer(findings).scale,
-        verdict=" ".join(tuple(scaling_report.verdict(findings))),
+        verdict=targets.verdict(findings),
         target=target,
         opt=opt,
         policy=policy if isinstance(policy, str) else policy.name,
@@ -202,29 +210,30 @@ def scaling(
     )
 
 
-def _climb(runs: Measurements, known: Theory, target: float) -> None:
-    """Go up the ladder until the answers are clear, or the noise or the budget ends it."""
-    for scale in LADDER:
+def _probe_larger(runs: Measurements, known: Theory, target: float) -> None:
+    """Measure ever larger farms until the answers are clear, or the noise or the budget ends it."""
+    for scale in PROBED_SCALES:
         if not runs.covers(scale):
             if not runs.affords(scale):
                 return
             runs.add([scale])
         points = runs.points
         so_far = [point for point in points if point.scale <= scale]
-        # Two, because a deviation that changes sign is zero at one.
+        # Stop where the noise hides two scales running. A change of sign may hide just one.
         if len(so_far) > 1 and not any(each.clear_of_zero for each in points[len(so_far) - 2 :]):
             return
         fits, law = fit_laws(points, known)
         # Without an exact limit, a plateau may yet lie below any decay.
         if law and scale >= LARGE and (known.exact or law == "plateau"):
-            fit, last = fits[law], points[-1]
+            fit = fits[law]
+            last = points[-1]
             never = fit.limit > target and (known.exact or fit.limit > 0.98 * last.deviation)
             sure = fit.misfit <= GOOD_FIT or known.laws == ("exponential",)
             if sure and (never or last.deviation + last.half_width <= target):
                 return
 
 
-def _close_in(runs: Measurements, target: float) -> None:
+def _probe_near_target(runs: Measurements, target: float) -> None:
     """Measure at the scale where the deviation crosses the target, and just either side of it."""
     for _ in range(SEARCH_STEPS):
         miss, meet = targets.crossing(runs.points, target)
@@ -247,7 +256,8 @@ def _close_in(runs: Measurements, target: float) -> None:
 def _table(points: list[Point], opt: float) -> pl.DataFrame:
     schema = [("scale", number_type(point.scale for point in points))]
     schema += [("deviation", pl.Float64), ("half_width", pl.Float64), ("converged", pl.Boolean)]
-    deviation, half_width = pl.col("deviation"), pl.col("half_width")
+    deviation = pl.col("deviation")
+    half_width = pl.col("half_width")
     return pl.DataFrame(points, schema=schema, orient="row").select(
         "scale",
         "deviation",
@@ -258,3 +268,12 @@ def _table(points: list[Point], opt: float) -> pl.DataFrame:
         efficiency_high=opt * (1 - deviation + half_width),
         converged="converged",
     )
+
+
+def _records(points: pl.DataFrame) -> list[dict[str, Any]]:
+    """The rows of a `_table`, with one estimate in place of each three columns."""
+    rows = points.to_dicts()
+    for row in rows:
+        for name in ("deviation", "efficiency"):
+            row[name] = Estimate(row[name], row.pop(f"{name}_low"), row.pop(f"{name}_high"))
+    return rows

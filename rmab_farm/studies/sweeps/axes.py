@@ -1,13 +1,15 @@
-"""The axes of a sweep: checked, labelled, and fingerprinted so that a resumed sweep is the same."""
+"""A sweep's axes and frame. The axes are fingerprinted, so that a resumed sweep is the same."""
 
+import itertools
 import math
-from collections.abc import Callable, Iterable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 from functools import partial
 from numbers import Integral, Real
-from typing import Any, TypeVar
+from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
+import polars as pl
 
 from rmab_farm._base import limits
 from rmab_farm.errors import InputError
@@ -17,11 +19,32 @@ from rmab_farm.files.policies import policy_document
 from rmab_farm.policy.ranks import Policy
 from rmab_farm.simulate.kernels.events import check_discipline
 from rmab_farm.simulate.sizes import Sizes, workload
-from rmab_farm.studies.sweeps.frame import SCHEMA, Labels
-from rmab_farm.studies.sweeps.one_cell import digest, listed, portable, scale_list
+from rmab_farm.studies.sweeps.one_cell import (
+    COLUMNS,
+    Row,
+    cell_seed,
+    digest,
+    listed,
+    number_type,
+    portable,
+    scale_list,
+)
 
 Value = TypeVar("Value")
 MARK = " with fingerprint "
+KEYS = ("farm", "scale", "policy", "discipline", "sizes")
+SCHEMA = {**dict.fromkeys(KEYS, pl.String), "seed": pl.Int64, **COLUMNS, "error": pl.String}
+
+
+class Labels(NamedTuple):
+    """The labels along each of `KEYS`, and at most one named number for each farm."""
+
+    axes: Sequence[Sequence[Any]]
+    parameter: Mapping[str, Sequence[float]]
+
+    @property
+    def cells(self) -> list[tuple[Any, ...]]:
+        return list(itertools.product(*self.axes))
 
 
 @dataclass(frozen=True)
@@ -60,34 +83,56 @@ def make_grid(
     farms: Any, scales: Any, policies: Any, disciplines: Any, sizes: Any, parameter: str | None
 ) -> Grid:
     """A choice that suits no farm is refused here. One that suits some fails only its cells."""
-    keys = list(farms) if isinstance(farms, Mapping) else []
-    every = list(
-        map(resolve_farm, listed("farms", farms.values() if isinstance(farms, Mapping) else farms))
-    )
-    farms = list(zip(map(str, keys or [farm.name for farm in every]), every, strict=True))
+    keys = []
+    if isinstance(farms, Mapping):
+        keys = list(farms)
+        farms = farms.values()
+    every = [resolve_farm(farm) for farm in listed("farms", farms)]
+    farm_names = [str(key) for key in keys] or [farm.name for farm in every]
+
     scales = scale_list(scales)
     for scale in scales:
         _on_some(every, partial(Farm.scaled, scale=scale))
+
     policies = [_on_some(every, partial(portable, policy=p)) for p in listed("policies", policies)]
+    policy_names = [each if isinstance(each, str) else each.name for each in policies]
+
     disciplines = listed("disciplines", disciplines)
     for discipline in disciplines:
         _on_some(every, partial(check_discipline, discipline=discipline))
+
     sizes = listed("sizes", sizes)
-    size_names = [_on_some(every, partial(workload, sizes=each)).name for each in sizes]
-    limits.CELLS.check(
-        math.prod(map(len, (farms, scales, policies, disciplines, sizes))), "sweep", "split it"
-    )
+    size_names = []
+    for each in sizes:
+        checked = _on_some(every, partial(workload, sizes=each))
+        size_names.append(each if isinstance(each, str) else checked.name)
+
+    cells = math.prod(map(len, (every, scales, policies, disciplines, sizes)))
+    limits.CELLS.check(cells, "sweep", "split it")
     return Grid(
-        _labelled(farms),
+        _labelled(farm_names, every),
         scales,
-        _labelled((each if isinstance(each, str) else each.name, each) for each in policies),
-        _labelled(zip(disciplines, disciplines, strict=True)),
-        _labelled(
-            (each if isinstance(each, str) else name, each)
-            for name, each in zip(size_names, sizes, strict=True)
-        ),
+        _labelled(policy_names, policies),
+        _labelled(disciplines, disciplines),
+        _labelled(size_names, sizes),
         _parameter(parameter, keys),
     )
+
+
+def to_frame(labels: Labels, seed: int | None, rows: Mapping[int, Row]) -> pl.DataFrame:
+    """One row for each cell. `rows` has those that were tried, by position."""
+    farms, scales, *_ = labels.axes
+    records = []
+    for position, key in enumerate(labels.cells):
+        record = dict(zip(KEYS, key, strict=True))
+        if seed is not None:
+            record["seed"] = cell_seed(seed, record["farm"], record["scale"])
+        records.append(record | rows.get(position, {"error": "not measured"}))
+    frame = pl.from_dicts(records, schema=SCHEMA | {"scale": number_type(scales)})
+    for name, values in labels.parameter.items():
+        numbers = pl.Series(values, dtype=number_type(values))
+        frame = frame.with_columns(pl.col("farm").replace_strict(farms, numbers).alias(name))
+    return frame
 
 
 def _parameter(name: str | None, keys: list[Any]) -> dict[str, list[float]]:
@@ -106,6 +151,7 @@ def _parameter(name: str | None, keys: list[Any]) -> dict[str, list[float]]:
 
 
 def _on_some(farms: list[Farm], attempt: Callable[[Farm], Value]) -> Value:
+    """The result on some farm that takes `attempt`. If none does, the first farm's error."""
     for farm in farms[1:]:
         try:
             return attempt(farm)
@@ -114,10 +160,10 @@ def _on_some(farms: list[Farm], attempt: Callable[[Farm], Value]) -> Value:
     return attempt(farms[0])
 
 
-def _labelled(pairs: Iterable[tuple[str, Value]]) -> dict[str, Value]:
+def _labelled(names: list[str], values: list[Value]) -> dict[str, Value]:
     """A name that is taken gets its position, counted from 1."""
     found: dict[str, Value] = {}
-    for position, (label, value) in enumerate(pairs, 1):
+    for position, (label, value) in enumerate(zip(names, values, strict=True), 1):
         while label in found:
             label = f"{label} ({position})"
         found[label] = value

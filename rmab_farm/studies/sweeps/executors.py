@@ -109,7 +109,8 @@ def on_executor(
     work: Callable[[Item], Result], items: Iterable[Item], executor: Executor
 ) -> Generator[tuple[Item, Result | Exception]]:
     """Each item with its result or its error, as they finish. Closing this cancels the rest."""
-    waiting, checked = deque(items), partial(_in_version, rmab_farm.__version__, work)
+    waiting = deque(items)
+    checked = partial(_in_version, rmab_farm.__version__, work)
     while waiting:
         yield from _until_broken(checked, waiting, executor, IN_FLIGHT)
 
@@ -152,9 +153,9 @@ def _processes(workers: int) -> Iterator[Executor]:
     import loky
 
     # Ctrl-C reaches every process on the terminal, and only the parent should act on it.
-    deafen = partial(signal.signal, signal.SIGINT, signal.SIG_IGN)
+    ignore_ctrl_c = partial(signal.signal, signal.SIGINT, signal.SIG_IGN)
     # The timeout ends the processes of a parent that was killed.
-    pool = loky.ProcessPoolExecutor(workers, initializer=deafen, env=ONE_THREAD, timeout=60)
+    pool = loky.ProcessPoolExecutor(workers, initializer=ignore_ctrl_c, env=ONE_THREAD, timeout=60)
     try:
         yield pool
     finally:

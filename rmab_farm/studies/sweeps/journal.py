@@ -18,8 +18,7 @@ from rmab_farm._base import limits
 from rmab_farm.errors import InputError
 from rmab_farm.files.output import write_atomically
 from rmab_farm.files.streams import FilePath, as_path
-from rmab_farm.studies.sweeps.axes import MARK, Grid
-from rmab_farm.studies.sweeps.frame import Labels, to_frame
+from rmab_farm.studies.sweeps.axes import MARK, Grid, Labels, to_frame
 from rmab_farm.studies.sweeps.one_cell import COLUMNS, REVISIONS, Row
 
 FORMAT = "rmab-farm sweep"
@@ -46,13 +45,16 @@ class Journal:
 
     def start(self, grid: Grid, effort: dict[str, Any]) -> None:
         """Make the file ready for the cells that it lacks. A finished file is only read."""
-        settings, labels = effort | grid.settings(), grid.labels
+        settings = effort | grid.settings()
+        labels = grid.labels
         if not self.settings:
             header = {"format": FORMAT, "version": rmab_farm.__version__, "revisions": REVISIONS}
             header |= settings | {"labels": labels.axes[0], "parameter": labels.parameter}
             write_atomically(self.path, json.dumps(header) + "\n")
             return
-        if other := [key for key, value in settings.items() if self.settings.get(key) != value]:
+
+        other = [key for key, value in settings.items() if self.settings.get(key) != value]
+        if other:
             changes = "; ".join(
                 f"{key} {self.settings.get(key)}, not {settings[key]}" for key in other
             )
@@ -60,9 +62,14 @@ class Journal:
                 f"{self.path} holds a sweep with other settings ({changes}); "
                 "repeat those to resume it, or give another file"
             )
-        self._check_cells(len(cells := labels.cells))
-        if missing := [grid.policies[key[2]] for n, key in enumerate(cells) if n not in self.rows]:
-            self._check_revisions({"cell", *(each for each in missing if isinstance(each, str))})
+
+        cells = labels.cells
+        self._check_cells(len(cells))
+        missing = [key for position, key in enumerate(cells) if position not in self.rows]
+        if missing:
+            policies = [grid.policies[label] for _, _, label, _, _ in missing]
+            self._check_revisions({"cell", *(each for each in policies if isinstance(each, str))})
+            # Drop a last line that was cut short.
             with self._errors(), self.path.open("r+b") as file:
                 file.truncate(self._whole_bytes)
 
@@ -72,7 +79,8 @@ class Journal:
         try:
             farms = int(settings["farms"].partition(MARK)[0])
             axes = [settings[key] for key in ("scales", "policies", "disciplines", "sizes")]
-            limits.CELLS.check(cells := farms * math.prod(map(len, axes)), str(self.path))
+            cells = farms * math.prod(map(len, axes))
+            limits.CELLS.check(cells, str(self.path))
             self._check_cells(cells)
             # Release 0.1.0 did not store the farms' labels, on which the cells' seeds depend.
             names = settings.get("labels") or [f"#{n + 1}" for n in range(farms)]
@@ -98,7 +106,8 @@ class Journal:
                 raise self._damaged(number)
 
     def _check_revisions(self, names: set[str]) -> None:
-        if not isinstance(stored := self.settings.get("revisions", {}), dict):
+        stored = self.settings.get("revisions", {})
+        if not isinstance(stored, dict):
             raise self._damaged(1)
         for name in sorted(names):
             if stored.get(name, 1) != REVISIONS.get(name, 1):
@@ -125,7 +134,8 @@ class Journal:
                         self.settings = entry
                     else:
                         cell = _checked(entry["cell"], int)
-                        self.rows[cell], self._lines[cell] = _row(entry), number
+                        self.rows[cell] = _row(entry)
+                        self._lines[cell] = number
                 except (ValueError, KeyError, TypeError, RecursionError):
                     raise self._damaged(number) from None
                 self._whole_bytes += len(line)
@@ -153,8 +163,11 @@ def _row(entry: dict[str, Any]) -> Row:
 
 def _checked(value: Any, kind: type) -> Any:
     """`value`, if a column of this kind can hold it as it is."""
-    # Tools that rewrite JSON drop the ".0" of a whole float.
-    fits = kind is not bool and abs(value) < 2**63 if type(value) is int else type(value) is kind
+    if type(value) is int:
+        # A column of floats takes one too, as tools that rewrite JSON drop the ".0" of 3.0.
+        fits = kind in (int, float) and abs(value) < 2**63
+    else:
+        fits = type(value) is kind
     if not fits:
         raise TypeError(value)
     return value

@@ -14,6 +14,7 @@ import polars as pl
 from rmab_farm import simulate
 from rmab_farm.errors import InputError, positive
 from rmab_farm.farm.model import Farm
+from rmab_farm.files.farms import is_graph
 from rmab_farm.files.policies import load_policy
 from rmab_farm.files.streams import is_path
 from rmab_farm.policy.ranks import Policy
@@ -59,7 +60,8 @@ class Cell:
 
 def run_cell(cell: Cell) -> simulate.Run:
     """Simulate the cell. A run that falls short gives no warning, as `converged` tells of it."""
-    farm, policy = cell.farm.scaled(cell.scale), cell.policy
+    farm = cell.farm.scaled(cell.scale)
+    policy = cell.policy
     if policy == "planned":
         policy = planned(farm, cell.arrivals, cell.threads)
     return run_together(
@@ -77,7 +79,8 @@ def run_cell(cell: Cell) -> simulate.Run:
 
 def measure(cell: Cell) -> Row:
     """The cell's `COLUMNS`, as plain values."""
-    run, traffic = run_cell(cell), heavy_traffic(cell.farm.scaled(cell.scale))
+    run = run_cell(cell)
+    traffic = heavy_traffic(cell.farm.scaled(cell.scale))
     opt, opt_max_throughput = _optima(cell.farm)
     row: Row = {
         "heavy_traffic": traffic.holds,
@@ -126,9 +129,10 @@ def listed(what: str, given: Any) -> list[Any]:
     """`given` as a list that is not empty. One value stands for a list of it."""
     if isinstance(given, set | frozenset):
         raise InputError(f"{what} must be a list in order, and a set has no order")
-    if isinstance(given, str | Mapping) or not isinstance(given, Iterable):
+    if isinstance(given, str | Mapping) or is_graph(given) or not isinstance(given, Iterable):
         return [given]
-    if not (values := list(given)):
+    values = list(given)
+    if not values:
         raise InputError(f"{what} is empty; give at least one")
     return values
 

@@ -16,7 +16,7 @@ from rmab_farm.files.streams import FilePath
 from rmab_farm.resolve import PolicyLike
 from rmab_farm.simulate.replications import worker_count
 from rmab_farm.simulate.sizes import Sizes
-from rmab_farm.studies.sweeps.axes import make_grid
+from rmab_farm.studies.sweeps.axes import KEYS, make_grid, to_frame
 from rmab_farm.studies.sweeps.executors import (
     check_executor,
     describe,
@@ -24,7 +24,6 @@ from rmab_farm.studies.sweeps.executors import (
     on_processes,
     without_fork,
 )
-from rmab_farm.studies.sweeps.frame import KEYS, to_frame
 from rmab_farm.studies.sweeps.journal import Journal
 from rmab_farm.studies.sweeps.one_cell import Cell, Row, cell_seed, measure
 
@@ -51,7 +50,7 @@ def sweep(
     Parameters
     ----------
     farms : farm, list of farms, or mapping of labels to farms
-        Each is a `Farm`, a path or the name of an example.
+        Each is a `Farm`, a networkx graph, a path or the name of an example.
     scales : list of float
         Factors h on the servers and the arrival rates.
     policies : list of Policy, name or path
@@ -95,8 +94,11 @@ def sweep(
     workers = worker_count(workers)
     if arrivals is not None:
         arrivals = whole("arrivals", arrivals, least=100)
-    if precision is not None and (precision := positive("precision", precision)) >= 1:
-        raise InputError(f"precision is a share of the mean, such as 0.001, not {precision}")
+    if precision is not None:
+        precision = positive("precision", precision)
+        if precision >= 1:
+            raise InputError(f"precision is a share of the mean, such as 0.001, not {precision}")
+
     journal = None if out is None else Journal(out)
     seed = seed_of(journal.settings.get("seed") if journal and rng is None else rng)
     if journal:
@@ -115,6 +117,8 @@ def sweep(
         )
         for farm, scale, policy, discipline, size in grid.labels.cells
     ]
+
+    # Measure what the file lacks. A failed cell is not stored, so the next call tries it again.
     rows = journal.rows if journal else {}
     missing = {cell: position for position, cell in enumerate(cells) if position not in rows}
     with (
@@ -156,7 +160,8 @@ def read_sweep(path: FilePath) -> pl.DataFrame:
     ...     read_sweep(f"{folder}/sweep.jsonl").equals(frame)
     True
     """
-    if not (journal := Journal(path)).settings:
+    journal = Journal(path)
+    if not journal.settings:
         raise InputError(f"{path} holds no sweep: it is missing or empty")
     return journal.frame()
 
@@ -181,7 +186,8 @@ def _warn(frame: pl.DataFrame) -> None:
         (pl.col("error").is_not_null(), "failed, and have their `error` in place of metrics"),
         (~pl.col("converged"), "did not settle or reach the precision, and have `converged` False"),
     ):
-        if (found := frame.filter(cells)).height:
+        found = frame.filter(cells)
+        if found.height:
             first = found.row(0, named=True)
             place = ", ".join(f"{key} {first[key]!r}" for key in KEYS)
             warnings.warn(

@@ -1,4 +1,4 @@
-"""Sparse Gaussian elimination without subtraction (Grassmann, Taksar and Heyman).
+"""A sparse chain, and its Gaussian elimination without subtraction (Grassmann, Taksar, Heyman).
 
 States are removed one by one, and each pivot is the sum of the rates to the states that remain.
 Nothing cancels, so every probability keeps its relative accuracy however small it is and however
@@ -8,16 +8,54 @@ stiff the chain. The last state, the root, must be a likely one, or the rates to
 from typing import NamedTuple
 
 import numpy as np
+from numpy.typing import NDArray
 from scipy import sparse
 from scipy.sparse.linalg import spilu
 
 from rmab_farm._base import progress
 from rmab_farm._base.jit import compiled
 from rmab_farm.errors import SolverError
-from rmab_farm.exact.stationary.sparse_chain import Chain, Index, pattern
 from rmab_farm.farm.model import Floats, Ints
 
 UNDERFLOW = 1e-290
+
+Index = NDArray[np.uint32]  # unsigned, which spares the compiled loops a test for wrapping round
+
+
+class Chain(NamedTuple):
+    """State i has the links `start[i]` to `start[i + 1]`, each with its rate in both directions."""
+
+    start: Index
+    neighbour: Index
+    outward: Floats
+    inward: Floats
+
+    @property
+    def states(self) -> int:
+        return len(self.start) - 1
+
+
+class Links:
+    """Pairs of states, sorted once, so that chains differing in rates alone are quick to make."""
+
+    def __init__(self, states: int, lower: Ints, upper: Ints) -> None:
+        source = np.concatenate([lower, upper])
+        self._order = np.argsort(source, kind="stable")
+        self.source = source[self._order]
+        self.start = np.searchsorted(self.source, np.arange(states + 1)).astype(np.uint32)
+        self.neighbour = np.concatenate([upper, lower])[self._order].astype(np.uint32)
+
+    def chain(self, up: Floats, down: Floats) -> Chain:
+        """The chain with these rates from lower to upper, and from upper to lower."""
+        outward = np.concatenate([up, down])
+        inward = np.concatenate([down, up])
+        return Chain(self.start, self.neighbour, outward[self._order], inward[self._order])
+
+
+def pattern(start: Index, neighbour: Index) -> sparse.csr_array:
+    """The matrix with a one for each link."""
+    parts = np.ones(len(neighbour), np.int8), neighbour.astype(np.int32), start.astype(np.int32)
+    return sparse.csr_array(parts, shape=(len(start) - 1,) * 2)
 
 
 class Fill(NamedTuple):
@@ -50,6 +88,7 @@ class Elimination:
 
     def stationary(self, chain: Chain, guess: Floats) -> Floats:
         """The stationary distribution. `guess` only suggests a root."""
+        # Keep the last root while it is likely enough, since a new one needs a new fill.
         root = int(guess.argmax())
         if self._fill and guess[self._fill.order[-1]] > 0.01 * guess[root]:
             root = self._fill.order[-1]
@@ -59,6 +98,7 @@ class Elimination:
             progress.checkpoint()  # every cycle of the multilevel method comes here too
             self._factors = _factorise(chain, self._fill)
             logs = _log_weights(self._fill, self._factors)[self._fill.position]
+            # Accept the root unless another state proves far likelier.
             if logs.max() < np.log(1000):
                 return np.exp(logs) / float(np.exp(logs).sum())
             root = int(logs.argmax())
@@ -83,8 +123,9 @@ def _fill(chain: Chain, order: Ints) -> Fill:
     start = np.append(0, np.cumsum(_count_later(chain, order, position))).astype(np.uint32)
     later = np.empty(start[-1], np.uint32)
     _walk_tree(chain, order, position, start[:-1].copy(), later)
-    earlier = pattern(start, later).tocsc()
-    earlier_start, earlier = earlier.indptr.astype(np.uint32), earlier.indices.astype(np.uint32)
+    transposed = pattern(start, later).tocsc()
+    earlier_start = transposed.indptr.astype(np.uint32)
+    earlier = transposed.indices.astype(np.uint32)
     return Fill(order, position, earlier_start, earlier, start, later)
 
 
@@ -97,7 +138,8 @@ def _count_later(chain: Chain, order: Ints, position: Ints) -> Index:
 @compiled
 def _walk_tree(chain: Chain, order: Ints, position: Ints, cursor: Index, later: Index) -> None:
     """Find every link by the elimination tree. Count it in `cursor`, and list it if given room."""
-    parent, seen = np.full(len(order), -1), np.full(len(order), -1)
+    parent = np.full(len(order), -1)
+    seen = np.full(len(order), -1)
     for i, state in enumerate(order):
         for link in range(chain.start[state], chain.start[state + 1]):
             k = position[chain.neighbour[link]]
@@ -113,22 +155,30 @@ def _walk_tree(chain: Chain, order: Ints, position: Ints, cursor: Index, later: 
 
 @compiled
 def _factorise(chain: Chain, fill: Fill) -> Factors:
-    start, later = fill.later_start, fill.later
-    pivot, row = np.empty(len(fill.order)), np.zeros(len(fill.order))
-    chance_to, rate_from = np.empty(len(later)), np.empty(len(later))
+    start = fill.later_start
+    later = fill.later
+    pivot = np.empty(len(fill.order))
+    chance_to = np.empty(len(later))
+    rate_from = np.empty(len(later))
+    row = np.zeros(len(fill.order))
     cursor = start.copy()
     for i, state in enumerate(fill.order):
+        # Load the state's own rates.
         for link in range(chain.start[state], chain.start[state + 1]):
             row[fill.position[chain.neighbour[link]]] = chain.outward[link]
+        # Pass each rate to a removed state on to where that state leads.
         for back in range(fill.earlier_start[i], fill.earlier_start[i + 1]):
             k = fill.earlier[back]
-            rate = rate_from[cursor[k]] = row[k]
+            rate = row[k]
+            rate_from[cursor[k]] = rate
             cursor[k] += 1
             row[k] = 0.0
             if rate > 0:
                 for link in range(start[k], start[k + 1]):
                     row[later[link]] += rate * chance_to[link]
-        row[i] = total = 0.0
+        # Drop the rate back to itself, and turn the rest into chances.
+        row[i] = 0.0
+        total = 0.0
         for link in range(start[i], start[i + 1]):
             total += row[later[link]]
         pivot[i] = max(total, UNDERFLOW)
@@ -143,11 +193,15 @@ def _log_weights(fill: Fill, factors: Factors) -> Floats:
     """Log probabilities relative to the root's. The ratios themselves can overflow."""
     logs = np.zeros(len(fill.order))
     for i in range(len(logs) - 2, -1, -1):
-        top, inflow = -np.inf, 0.0
+        # Sum the inflow in units of exp(top), where top is the largest log so far.
+        top = -np.inf
+        inflow = 0.0
         for link in range(fill.later_start[i], fill.later_start[i + 1]):
-            rate, log = factors.rate_from[link], logs[fill.later[link]]
+            rate = factors.rate_from[link]
+            log = logs[fill.later[link]]
             if rate > 0 and log > top:
-                top, inflow = log, inflow * np.exp(top - log) + rate
+                inflow = inflow * np.exp(top - log) + rate
+                top = log
             elif rate > 0 and log > -np.inf:
                 inflow += rate * np.exp(log - top)
         logs[i] = top + np.log(inflow / factors.pivot[i])
@@ -156,6 +210,7 @@ def _log_weights(fill: Fill, factors: Factors) -> Floats:
 
 @compiled
 def _substitute(fill: Fill, factors: Factors, values: Floats) -> Floats:
+    """Turn rewards into values in place: forward towards the root, and then back from it."""
     for i in range(len(values) - 1):
         values[i] /= factors.pivot[i]
         for link in range(fill.later_start[i], fill.later_start[i + 1]):

@@ -10,8 +10,7 @@ from typing import NamedTuple
 import numpy as np
 
 from rmab_farm._base.jit import compiled
-from rmab_farm.exact.stationary.gth import Elimination
-from rmab_farm.exact.stationary.sparse_chain import Chain, Index
+from rmab_farm.exact.gth import Chain, Elimination, Index
 from rmab_farm.farm.model import Floats
 
 FLOOR = 1e-200  # no state gets less probability, so that shares of a block stay defined
@@ -82,10 +81,12 @@ def drift(chain: Chain, values: Floats) -> Floats:
 @compiled
 def _balance(chain: Chain, guess: Floats) -> Floats:
     """Sweep the balance equations upwards and then downwards."""
-    probability, states = guess.copy(), len(guess)
+    probability = guess.copy()
+    states = len(guess)
     for step in range(2 * states):
         i = min(step, 2 * states - 1 - step)
-        inflow = rate = 0.0
+        inflow = 0.0
+        rate = 0.0
         for link in range(chain.start[i], chain.start[i + 1]):
             inflow += chain.inward[link] * probability[chain.neighbour[link]]
             rate += chain.outward[link]
@@ -107,7 +108,8 @@ def _relax(chain: Chain, reward: Floats, values: Floats, dominant: int) -> None:
         i = min(step, 2 * states - 1 - step)
         if i == dominant:
             continue
-        total, rate = reward[i], 0.0
+        total = reward[i]
+        rate = 0.0
         for link in range(chain.start[i], chain.start[i + 1]):
             total += chain.outward[link] * values[chain.neighbour[link]]
             rate += chain.outward[link]
@@ -118,22 +120,29 @@ def _relax(chain: Chain, reward: Floats, values: Floats, dominant: int) -> None:
 def _pair(chain: Chain, probability: Floats) -> tuple[Index, int]:
     """Pair each state with a free neighbour by a strong flow, or else add it to a pair."""
     states = len(probability)
-    block, strongest = np.full(states, -1), np.zeros(states, np.uint32)
+    block = np.full(states, -1)
+    strongest = np.zeros(states, np.uint32)
     blocks = 0
     for i in range(states):
         if block[i] >= 0:
             continue
-        largest, largest_free, partner = -1.0, -1.0, i
+        # Find the strongest flow, and the strongest to a neighbour that is still free.
+        largest = -1.0
+        largest_free = -1.0
+        partner = i
         for link in range(chain.start[i], chain.start[i + 1]):
             j = chain.neighbour[link]
             flow = probability[i] * chain.outward[link] + probability[j] * chain.inward[link]
             if flow > largest:
-                largest, strongest[i] = flow, j
+                largest = flow
+                strongest[i] = j
             if flow > largest_free and block[j] < 0:
-                largest_free, partner = flow, j
+                largest_free = flow
+                partner = j
         if largest_free >= STRONG * largest:
             block[i] = block[partner] = blocks
             blocks += 1
+    # A state that is left over joins the block of its strongest neighbour.
     for i in range(states):
         if block[i] < 0:
             block[i] = block[strongest[i]]
@@ -147,17 +156,23 @@ def _merge(chain: Chain, block: Index, blocks: int) -> Merge:
 
 @compiled
 def _link_blocks(chain: Chain, block: Index, blocks: int, members: Index) -> Merge:
-    coarse_link, neighbour = np.empty_like(chain.neighbour), np.empty_like(chain.neighbour)
-    start, latest = np.zeros(blocks + 1, np.uint32), np.full(blocks, -1)
-    links, inside = 0, len(neighbour)
+    """The links among blocks. `members` lists the states block by block."""
+    coarse_link = np.empty_like(chain.neighbour)
+    neighbour = np.empty_like(chain.neighbour)
+    start = np.zeros(blocks + 1, np.uint32)
+    latest = np.full(blocks, -1)  # the last link made to each block
+    inside = len(neighbour)
+    links = 0
     for i in members:
         for link in range(chain.start[i], chain.start[i + 1]):
             other = block[chain.neighbour[link]]
             if other != block[i] and latest[other] < start[block[i]]:
-                latest[other], neighbour[links] = links, other
+                latest[other] = links
+                neighbour[links] = other
                 links += 1
             coarse_link[link] = inside if other == block[i] else latest[other]
         start[block[i] + 1] = links
+    # Now that the links are counted, put those within a block just past their end.
     for link in range(len(coarse_link)):
         coarse_link[link] = min(coarse_link[link], links)
     return Merge(block, coarse_link, start, neighbour[:links].copy())
@@ -166,12 +181,14 @@ def _link_blocks(chain: Chain, block: Index, blocks: int, members: Index) -> Mer
 @compiled
 def _coarsen(chain: Chain, probability: Floats, merge: Merge) -> tuple[Chain, Floats, Floats]:
     """The chain among blocks, their probabilities, and each state's share of its block."""
-    mass, share = np.zeros(len(merge.start) - 1), np.empty(len(probability))
+    mass = np.zeros(len(merge.start) - 1)
+    share = np.empty(len(probability))
     for i in range(len(probability)):
         mass[merge.block[i]] += probability[i]
     for i in range(len(probability)):
         share[i] = probability[i] / mass[merge.block[i]]
-    outward, inward = np.zeros(len(merge.neighbour) + 1), np.zeros(len(merge.neighbour) + 1)
+    outward = np.zeros(len(merge.neighbour) + 1)
+    inward = np.zeros(len(merge.neighbour) + 1)
     for i in range(len(probability)):
         for link in range(chain.start[i], chain.start[i + 1]):
             outward[merge.link[link]] += share[i] * chain.outward[link]

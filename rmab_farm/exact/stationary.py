@@ -11,17 +11,17 @@ from numpy.typing import NDArray
 from scipy.sparse.csgraph import connected_components
 
 from rmab_farm.errors import SolverError
+from rmab_farm.exact.gth import Chain, Elimination, Links, pattern
+from rmab_farm.exact.multilevel import FLOOR, Multilevel
 from rmab_farm.exact.space import Space
-from rmab_farm.exact.stationary.gth import Elimination
-from rmab_farm.exact.stationary.multilevel import FLOOR, Multilevel
-from rmab_farm.exact.stationary.sparse_chain import Chain, Links, pattern
 from rmab_farm.farm.model import Floats
 
 NEGLIGIBLE = 1e-150  # smaller probabilities are not resolved
 TOLERANCE = 1e-11  # on the relative change of any other probability in one cycle
 WIDEST = 1000  # states with equally many jobs; past this, even ordering them takes too long
 MOST_WORK = 1.5e9  # multiplications in one elimination
-ROUNDS, CYCLES = 40, 20
+ROUNDS = 40  # choices of blocks
+CYCLES = 20  # on each choice
 
 
 class Solver:
@@ -64,7 +64,9 @@ class Solver:
     def stationary(self, arrivals: Floats) -> Floats:
         """The distribution, checked: the flows in and out of every state agree to 1e-9 of each."""
         reached = self.approach(arrivals, TOLERANCE)
-        chain, source, probability = self.chain, self.links.source, self.probability
+        chain = self.chain
+        source = self.links.source
+        probability = self.probability
         inflow = np.bincount(source, chain.inward * probability[chain.neighbour])
         outflow = np.bincount(source, chain.outward) * probability
         balanced = (abs(inflow - outflow) <= 1e-9 * outflow) | (probability < NEGLIGIBLE)
@@ -98,10 +100,12 @@ def _iterate(
         # Blocks chosen under a distribution that was far out are better chosen again.
         if change <= tolerance or (n >= 3 and moved > 10):
             break
+        # Mix the results so far with the weights that make the mix of their steps the shortest.
         products[n, : n + 1] = products[: n + 1, n] = steps[: n + 1] @ steps[n]
         size = np.sqrt(products.diagonal()[: n + 1])
         cosines = products[: n + 1, : n + 1] / np.outer(size, size)
         mix = np.linalg.solve(cosines + 1e-12 * np.eye(n + 1), 1 / size) / size
         leap = mix / mix.sum() @ (results[: n + 1] - results[n])
+        # Move towards that mix, but not far.
         point = np.maximum(results[n] + np.clip(leap, -2, 2), np.log(FLOOR))
     return probability, change

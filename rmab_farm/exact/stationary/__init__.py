@@ -1,1 +1,0 @@
-"""The stationary distribution of a chain."""
