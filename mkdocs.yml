@@ -21,7 +21,6 @@ nav:
       - planning.md
       - savings.md
       - haproxy.md
-      - plots.md
   - Reference:
       - glossary.md
       - commands.md

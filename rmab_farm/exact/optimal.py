@@ -10,7 +10,7 @@ in every state for the greediest Q, then averaging shows that none beats e(1 + Î
 """
 
 from dataclasses import dataclass, field
-from functools import partial
+from functools import cached_property, partial
 
 import numpy as np
 import polars as pl
@@ -18,8 +18,8 @@ from scipy.sparse.linalg import LinearOperator, gmres
 
 from rmab_farm._base import progress
 from rmab_farm._base.layout import table
-from rmab_farm.errors import SolverError
-from rmab_farm.exact.decisions import decision_table
+from rmab_farm.errors import InputError, SolverError
+from rmab_farm.exact.decisions import DecisionRule, decision_table
 from rmab_farm.exact.evaluation import ExactResult, resolved, summarise
 from rmab_farm.exact.multilevel import drift
 from rmab_farm.exact.space import Space, build
@@ -38,7 +38,8 @@ MOST_POLICIES = 200
 class Optimum(ExactResult):
     """The metrics of the best policy, and the policy itself.
 
-    It has the attributes of an `ExactResult`, and one more.
+    It has the attributes of an `ExactResult`, and one more. It is also a policy for
+    `simulate.run`, `replay` and `compare`.
 
     Attributes
     ----------
@@ -50,6 +51,20 @@ class Optimum(ExactResult):
     """
 
     decisions: pl.DataFrame = field(repr=False)
+
+    __name__ = "optimal"  # what a run calls it, as it would a function
+
+    def __call__(self, job: str, held: Ints, rng: np.random.Generator) -> int | None:
+        """The server to which the optimum sends a job."""
+        return self._rule.server(job, held)
+
+    @cached_property
+    def _rule(self) -> DecisionRule:
+        if self.farm is None:
+            raise InputError(
+                "this optimum was stored without its farm; find it again with `exact.optimum`"
+            )
+        return DecisionRule(self.farm, self.decisions)
 
     def _blocks(self) -> list[str]:
         return [*super()._blocks(), table(self.decisions.columns, self.decisions.rows(), most=12)]

@@ -1,7 +1,8 @@
 """Plots of farms and results. They need the `plot` extra.
 
 Each function draws on `ax`, or on a new pyplot figure, and returns the axes. Intervals and bands
-are at 95%. None changes matplotlib's settings.
+are at 95%. None changes matplotlib's settings. Names are drawn as plain text, and long ones are
+shortened. Where rows outnumber the names that fit, the axis says how many are named.
 """
 
 from rmab_farm.errors import import_extra
