@@ -48,7 +48,8 @@ def curve(what: str, value: Any, buffer: int) -> float | tuple[float, ...]:
     """One amount, or one for each number of jobs held."""
     if not is_list(value):
         return amount(what, value)
-    if len(values := _in_order(what, value)) != buffer:
+    values = _in_order(what, value)
+    if len(values) != buffer:
         raise InputError(
             f"{what} has {len(values)} values but buffer is {buffer}; "
             "give one for each number of jobs held, or a single number"
@@ -97,7 +98,8 @@ def reach(place: str, given: Any) -> tuple[str, ...] | None:
         raise InputError(
             f"{place}: groups must be a list of group names, not {reprlib.repr(given)}"
         )
-    if not (groups := tuple(name(f"{place}: group", each) for each in given)):
+    groups = tuple(name(f"{place}: group", each) for each in given)
+    if not groups:
         raise InputError(
             f"{place}: groups is empty, so the job has nowhere to go; "
             "name a group, or leave groups out to allow them all"
@@ -121,7 +123,8 @@ def members(what: str, kind: type[Kind], given: Any, limit: limits.Limit) -> tup
     """A farm's groups, or its job types."""
     if not is_list(given):
         raise InputError(f"{what} must be a list of {kind.__name__}, not {reprlib.repr(given)}")
-    if not (listed := _in_order(what, given)):
+    listed = _in_order(what, given)
+    if not listed:
         raise InputError(f"the farm has no {what}; it needs at least one")
     limit.check(len(listed), "the farm")
     for member in listed:

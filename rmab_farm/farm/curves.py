@@ -1,5 +1,6 @@
 """What one more job costs a server: the lower convex hull of its points (μ(n), ε(n))."""
 
+import math
 from itertools import pairwise
 from typing import NamedTuple
 
@@ -26,14 +27,6 @@ class Hull(NamedTuple):
 def hull(group: ServerGroup) -> Hull:
     """The lower hull of a group's curve. A step that repeats a point keeps the slope before it.
 
-    Parameters
-    ----------
-    group : ServerGroup
-
-    Returns
-    -------
-    Hull
-
     Examples
     --------
     >>> hull(ServerGroup("g", 1, [1, 2, 3], [4, 5, 9], idle_power=1, buffer=3)).slope.tolist()
@@ -41,28 +34,36 @@ def hull(group: ServerGroup) -> Hull:
     """
     if group.two_mode:
         return Hull(np.full(group.buffer, group.cost), np.zeros(group.buffer, bool))
-    rate, power = group.rates.tolist(), group.powers.tolist()
+    points = list(zip(group.rates.tolist(), group.powers.tolist(), strict=True))
 
     def slope(start: int, end: int) -> float:
-        rise, run = power[end] - power[start], rate[end] - rate[start]
-        return float(rise / run if run else np.copysign(np.inf, rise))
+        run = points[end][0] - points[start][0]
+        rise = points[end][1] - points[start][1]
+        return float(rise / run if run else math.copysign(math.inf, rise))
 
-    moves = [n for n in range(1, len(rate)) if (rate[n], power[n]) != (rate[n - 1], power[n - 1])]
+    # Find the corners. A new point drops those that now lie above the hull.
     corners = [0]
-    for n in moves:
+    for n in range(1, len(points)):
+        if points[n] == points[n - 1]:
+            continue
         while len(corners) > 1 and slope(corners[-2], corners[-1]) > slope(corners[-1], n):
             corners.pop()
-        if (rate[n], power[n]) != (rate[corners[-1]], power[corners[-1]]):
+        if points[n] != points[corners[-1]]:
             corners.append(n)
+
+    # Give each step the slope of the side that it lies under.
     slopes = np.empty(group.buffer)
     for start, end in pairwise(corners):
         slopes[start:end] = slope(start, end)
     slopes[corners[-1] :] = slopes[corners[-1] - 1]
+
+    # Mark the steps whose own slope is another.
     pooled = np.zeros(group.buffer, dtype=bool)
-    for n in moves:
-        pooled[n - 1] = not np.isclose(slope(n - 1, n), slopes[n - 1], rtol=1e-9, atol=0)
-    for n in sorted(set(range(1, group.buffer + 1)) - set(moves)):
-        slopes[n - 1] = slopes[n - 2]
+    for n in range(group.buffer):
+        if points[n + 1] == points[n]:
+            slopes[n] = slopes[n - 1]
+        else:
+            pooled[n] = not math.isclose(slope(n, n + 1), slopes[n], rel_tol=1e-9)
     return Hull(slopes, pooled)
 
 

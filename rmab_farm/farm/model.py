@@ -95,8 +95,10 @@ class ServerGroup:
         for key in ("idle_power", "off_power", "yearly_cost"):
             vars(self)[key] = not_negative(f"{place}: {key}", getattr(self, key))
         vars(self)["boot_time"] = checks.duration(f"{place}: boot_time", self.boot_time)
-        if self.off_power > (idle := self.idle_power):
-            raise InputError(f"{place}: off_power {self.off_power} is above idle_power {idle}")
+        if self.off_power > self.idle_power:
+            raise InputError(
+                f"{place}: off_power {self.off_power} is above idle_power {self.idle_power}"
+            )
         rate = checks.rate_curve(f"{place}: service_rate", self.service_rate, buffer)
         power = checks.curve(f"{place}: busy_power", self.busy_power, buffer)
         checks.idle_below_busy(place, self.idle_power, power)
@@ -323,7 +325,8 @@ class Farm:
                         f"job {job.name!r}: groups: unknown group {name!r}; "
                         f"{suggest(name, position)}"
                     )
-            if job.speed and (closed := set(job.speed) - set(job.groups or position)):
+            closed = set(job.speed) - set(job.groups or position) if job.speed else None
+            if closed:
                 raise InputError(
                     f"job {job.name!r}: speed: the job may not use a group {min(closed)!r}; "
                     f"{suggest(min(closed), job.groups or position)}"
@@ -459,7 +462,8 @@ class Farm:
         if not hasattr(rates, "items"):  # a pandas Series is no Mapping
             factor = positive("`rates`, if it is no mapping by job name,", rates)
             rates = {name: rate * factor for name, rate in now.items()}
-        if unknown := [name for name, _ in rates.items() if name not in now]:
+        unknown = [name for name, _ in rates.items() if name not in now]
+        if unknown:
             raise InputError(f"`rates`: unknown job {unknown[0]!r}; {suggest(unknown[0], now)}")
         now.update(rates.items())
         jobs = [replace(job, arrival_rate=now[job.name]) for job in self.jobs]
@@ -516,7 +520,8 @@ class Farm:
         """
         from rmab_farm.farm import graph as farm_graph  # imports networkx
 
-        groups, jobs = map(to_fields, self.groups), map(to_fields, self.jobs)
+        groups = map(to_fields, self.groups)
+        jobs = map(to_fields, self.jobs)
         return farm_graph.to_graph(self.name, groups, jobs)
 
     @cached_property

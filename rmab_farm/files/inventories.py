@@ -3,9 +3,10 @@
 import io
 import json
 import re
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from contextlib import suppress
 from dataclasses import replace
+from fractions import Fraction
 from typing import Any
 
 import polars as pl
@@ -13,15 +14,21 @@ import polars as pl
 from rmab_farm._base import limits
 from rmab_farm._base.spelling import name_finder
 from rmab_farm.errors import InputError, suggest
-from rmab_farm.farm.model import Farm, JobType, ServerGroup
-from rmab_farm.files.optional_columns import other_columns, read_optional, read_speeds
-from rmab_farm.files.streams import at, warn_if_guessed
+from rmab_farm.farm.model import CORE_KEYS, Farm, JobType, ServerGroup, from_fields
+from rmab_farm.files.optional_columns import (
+    other_columns,
+    read_optional,
+    read_speeds,
+    time_factor,
+    without_time_units,
+)
+from rmab_farm.files.streams import at, warn, warn_if_guessed
 from rmab_farm.files.tables.cells import Table
 from rmab_farm.files.tables.headers import Column, folded, near_miss
 from rmab_farm.files.tables.numerals import is_number, read_numbers
 from rmab_farm.files.tables.options import TableOptions
 from rmab_farm.files.tables.table_reader import Source, read_table
-from rmab_farm.files.tables.units import check_alike, with_units
+from rmab_farm.files.tables.units import check_alike, time_unit_of, with_units
 
 _TOTAL = r"(?i)^((grand |sub-?)?total[es]?|sum(me|a)?|somme|gesamt|totaal|итого|合[計计])\W*$"
 _SUMMED = r"(?i)\b(all|alle|overall|totals?|sum|gesamt|combined)\b"
@@ -30,15 +37,25 @@ _ADD = "a table of groups needs it"
 _GROUPS = {
     "name": Column(["name", "group", "group_name"], _ADD),
     "servers": Column(["servers"], _ADD),
-    "service_rate": Column(["service_rate"], _ADD, lists=True),
+    "service_rate": Column(["service_rate"], f"{_ADD}, or 'cores' and 'service_time'", lists=True),
     "busy_power": Column(["busy_power"], _ADD, lists=True),
     "idle_power": Column(["idle_power"], _ADD),
     "buffer": Column(["buffer"], _ADD),
+    "cores": Column(["cores", "cores_per_server", "cpu_cores"], incidental=True),
+    "service_time": Column(["service_time", *with_units("service_time")], incidental=True),
 }
+_GROUPS_WITH_CORES = (
+    _GROUPS
+    | {key: _GROUPS[key]._replace(remedy=None) for key in ("service_rate", "buffer")}
+    | {key: _GROUPS[key]._replace(remedy=_ADD, incidental=False) for key in CORE_KEYS}
+)
 _SWITCHING = {
-    "off_power": Column(["off_power", "power_off", "standby_power"]),
-    "boot_time": Column(["boot_time", "boot", *with_units("boot_time", "boot"), "startup_time"]),
-    "yearly_cost": Column(["yearly_cost", "annual_cost", "cost_per_year"]),
+    key: Column([key, *others], incidental=True)
+    for key, others in {
+        "off_power": ["power_off", "standby_power"],
+        "boot_time": ["boot", *with_units("boot_time", "boot"), "startup_time"],
+        "yearly_cost": ["annual_cost", "cost_per_year"],
+    }.items()
 }
 _SIZES = [
     f"{mean} {size}"
@@ -49,7 +66,7 @@ _JOBS = {
     "name": Column(["name", "job", "job_type", "job_name"], "a table of job types needs it"),
     "arrival_rate": Column(["arrival_rate"], "name the table of job types with `jobs`"),
     "groups": Column(["groups", "group", "server_groups", "allowed_groups"], lists=True),
-    "size": Column([*_SIZES, *with_units("size")]),
+    "size": Column([*_SIZES, *with_units("size")], incidental=True),
     "other": Column((), doubles=True),  # speeds, or what may have been meant as the groups
 }
 
@@ -59,12 +76,16 @@ def read_inventory(groups: Source, jobs: Source | None, options: TableOptions, n
     group_table, job_table = _tables(groups, jobs, options)
     for table in (group_table, job_table):
         _check_cells(table)
+    headings = group_table.headings
+    arrivals = job_table.headings["arrival_rate"]
     with at(group_table.place):
-        for key in filter(group_table.headings.__contains__, ("idle_power", "off_power")):
-            check_alike(group_table.headings["busy_power"], group_table.headings[key], power=True)
-        check_alike(group_table.headings["service_rate"], job_table.headings["arrival_rate"])
-    made = _groups(group_table)
-    types = _jobs(job_table, [group.name for group in made])
+        check_alike(headings["busy_power"], headings["idle_power"], power=True)
+        if "service_rate" in headings:
+            check_alike(headings["service_rate"], arrivals)
+        elif not time_unit_of(headings["service_time"]):
+            check_alike(headings["service_time"], arrivals)
+    made = _groups(group_table, headings.get("service_rate", arrivals))
+    types = _jobs(job_table, [group.name for group in made], headings.get("service_rate", ""))
     with at(f"{group_table.place} and {job_table.place}"):
         return Farm(made, types, name)
 
@@ -84,7 +105,7 @@ def _tables(groups: Source, jobs: Source | None, options: TableOptions) -> tuple
     """Both tables. `sheet` is for the one that it fits, and the other is found by its columns."""
 
     def read_groups(options: TableOptions) -> Table:
-        table = read_table(_again(groups), _GROUPS | _SWITCHING, options, limits.GROUPS)
+        table = _table_of_groups(groups, options)
         if jobs is None and table.sheet is None:
             raise InputError(
                 f"{table.place}: a table of groups needs a table of job types; "
@@ -107,6 +128,18 @@ def _tables(groups: Source, jobs: Source | None, options: TableOptions) -> tuple
     return read_groups(options), read_jobs(options)
 
 
+def _table_of_groups(source: Source, options: TableOptions) -> Table:
+    """A table with service rates or, failing that, one with cores."""
+    try:
+        return read_table(_again(source), _GROUPS | _SWITCHING, options, limits.GROUPS)
+    except InputError:
+        with suppress(InputError):
+            return read_table(
+                _again(source), _GROUPS_WITH_CORES | _SWITCHING, options, limits.GROUPS
+            )
+        raise
+
+
 def _again(source: Source) -> Source:
     """`load` keeps a stream in memory, so that a workbook can be read once for each table."""
     return io.BytesIO(source.getvalue()) if isinstance(source, io.BytesIO) else source
@@ -120,7 +153,8 @@ def _check_cells(table: Table) -> None:
     table.refuse_any("name", totals, _TOTALS_ROW)
     warn_if_guessed(table.place, names, table.evidence.guessed)
     for key in table.headings:
-        if (overflow := f"{key} overflow") in table.headings:
+        overflow = f"{key} overflow"
+        if overflow in table.headings:
             problem = (
                 "is followed by a cell that has no heading; put a list in one cell, "
                 "with semicolons between its items, or give the next column a heading"
@@ -135,24 +169,75 @@ def _refuse_sums(table: Table, amounts: pl.Series) -> None:
     table.refuse_any("name", is_sum & table.texts("name").str.contains(_SUMMED), _TOTALS_ROW)
 
 
-def _groups(table: Table) -> list[ServerGroup]:
-    columns = {key: table for key in _GROUPS if key != "name"}
-    curves = {key: _curve_cells(table, key) for key in columns if _GROUPS[key].lists}
-    numbers = read_numbers(columns | curves)
+def _groups(table: Table, rates: str) -> list[ServerGroup]:
+    """`rates` is the heading that tells the farm's unit of time."""
+    # Read all the numbers together, since they share a decimal mark.
+    columns = _needed_cells(table)
+    items = {}
+    for key, column in columns.items():
+        bare = without_time_units(column, key) if key == "service_time" else column
+        items[key] = _curve_cells(bare, key) if _GROUPS[key].lists else bare
+    numbers = read_numbers(items)
     _refuse_sums(table, numbers["servers"])
-    values: dict[str, list[Any]] = {key: numbers[key].to_list() for key in columns}
-    for key, items in curves.items():
-        lists = items.cells.select("row", item=numbers[key]).group_by("row", maintain_order=True)
-        values[key] = [
-            each if each[1:] else each[0] for each in lists.agg("item")["item"].to_list()
-        ]
-        _refuse_run_together(table, key, values[key], values["buffer"])
-    values |= {key: read_optional(table, key, 0) for key in _SWITCHING}
+
+    # Gather each row's keys, as a farm file has them.
+    entries: dict[int, dict[str, Any]] = {row: {} for row in table.cells["row"]}
+    for key, column in items.items():
+        lists = column.cells.select("row", item=numbers[key]).group_by("row").agg("item")
+        for row, values in lists.iter_rows():
+            entries[row][key] = values if len(values) > 1 else values[0]
+    for key in ("service_rate", "busy_power"):
+        if key in columns:
+            _refuse_run_together(columns[key], key, entries)
+    for index, row in enumerate(table.cells["row"]):
+        if "service_time" in entries[row]:
+            factor = time_factor(table, "service_time", index, rates)
+            entries[row]["service_time"] = float(Fraction(entries[row]["service_time"]) * factor)
+
+    idle = numbers["idle_power"].to_list()
+    switching = {
+        key: read_optional(table, key, 0, rates, most=idle if key == "off_power" else ())
+        for key in _SWITCHING
+    }
     groups = []
-    for index, name in enumerate(table.texts("name")):
+    for index, (name, entry) in enumerate(zip(table.texts("name"), entries.values(), strict=True)):
+        entry |= {key: values[index] for key, values in switching.items()}
         with at(table.where(index)):
-            groups.append(ServerGroup(name, **{key: values[key][index] for key in values}))
+            groups.append(from_fields(ServerGroup, {"name": name, **entry}, f"group {name!r}"))
     return groups
+
+
+def _needed_cells(table: Table) -> dict[str, Table]:
+    """For each column of numbers, the rows that need it: a group has a service rate, or cores."""
+
+    def filled(key: str) -> pl.Series:
+        if key not in table.headings:
+            return pl.repeat(False, table.cells.height, eager=True)
+        return table.cells[key].is_not_null()
+
+    by_cores = ~filled("service_rate") & all(key in table.headings for key in CORE_KEYS)
+    unused = [table.headings[key] for key in CORE_KEYS if (filled(key) & ~by_cores).any()]
+    if unused:
+        warn(
+            table.place,
+            f"column {unused[0]!r} is not used beside a service rate, so a server counts as one "
+            "processor; give 'cores' with 'service_time' in place of the service rate",
+        )
+    every = pl.repeat(True, table.cells.height, eager=True)
+    rows = {
+        "servers": every,
+        "service_rate": ~by_cores,
+        "busy_power": every,
+        "idle_power": every,
+        "buffer": ~by_cores | filled("buffer"),
+        "cores": by_cores,
+        "service_time": by_cores,
+    }
+    return {
+        key: replace(table, cells=table.cells.filter(needed))
+        for key, needed in rows.items()
+        if key in table.headings and needed.any()
+    }
 
 
 def _curve_cells(table: Table, key: str) -> Table:
@@ -181,14 +266,16 @@ def _items(cell: str | None) -> list[str]:
     return items if all(map(is_number, items)) else [cell]
 
 
-def _refuse_run_together(table: Table, key: str, values: list[Any], buffers: list[Any]) -> None:
-    """With a buffer of 3, 120,150,180 is likelier a list than the number that it spells."""
+def _refuse_run_together(table: Table, key: str, entries: Mapping[int, Mapping[str, Any]]) -> None:
+    """With a buffer of 3, or with cores, 120,150,180 is likelier a list than one number."""
     if table.cells[key].dtype != pl.String:
         return
     decimal_comma = table.options.decimal == "," or table.separator == ";"
-    for index, (cell, value) in enumerate(zip(table.cells[key], values, strict=True)):
+    for index, (row, cell) in enumerate(table.cells.select("row", key).iter_rows()):
+        entry = entries[row]
         items = re.split(" " if decimal_comma else "[, ]", cell)
-        if isinstance(value, list) or not 1 < len(items) == buffers[index]:
+        fits_a_list = len(items) > 1 and ("cores" in entry or len(items) == entry.get("buffer"))
+        if isinstance(entry[key], list) or not fits_a_list:
             continue
         if all(re.fullmatch(r"[1-9][0-9]*(\.[0-9]*)?", item) for item in items) and (
             max(map(float, items)) < 10 * len(items) * min(map(float, items))
@@ -197,41 +284,59 @@ def _refuse_run_together(table: Table, key: str, values: list[Any], buffers: lis
             table.refuse(key, index, f"is ambiguous: it may be one number or a list; {problem}")
 
 
-def _jobs(table: Table, groups: list[str]) -> list[JobType]:
+def _jobs(table: Table, groups: list[str], service_rates: str = "") -> list[JobType]:
+    """`service_rates` is the heading that may tell the unit of work."""
     rates = read_numbers({"arrival_rate": table})["arrival_rate"]
     _refuse_sums(table, rates)
-    cells: Iterable[Any] = [None] * len(rates)
-    if "groups" not in table.headings:
-        _refuse_unread_groups(table, groups)
-    elif (cells := table.cells["groups"]).dtype not in (pl.List, pl.Array):
-        cells = table.texts("groups")
-    sizes, speeds = read_optional(table, "size", 1), read_speeds(table, groups)
-    if "groups" in table.headings and "merged" in table.cells:
-        problem = "is in a row of merged cells; unmerge them, and fill in each row"
-        table.refuse_any("groups", table.cells["groups"].is_null() & table.cells["merged"], problem)
-    find, jobs, edges = name_finder(groups), [], 0
-    for index, (name, rate, cell) in enumerate(zip(table.texts("name"), rates, cells, strict=True)):
-        listed = _names(cell, find) if isinstance(cell, str) else cell
-        reach = None if listed is None else [find(str(each)) or str(each) for each in listed]
-        limits.EDGES.check(edges := edges + len(reach or groups), table.where(index))
-        for each in reach or ():
-            if find(each) is None:
-                advice = f"{suggest(each, groups)} (an empty cell means every group)"
-                problem = f"names the unknown group {each[:60]!r}; {advice}"
-                table.refuse("groups", index, problem)
+    reaches = _reaches(table, groups)
+    sizes = read_optional(table, "size", 1, table.headings["arrival_rate"], work=service_rates)
+    speeds = read_speeds(table, groups)
+    jobs = []
+    for index, (name, reach) in enumerate(zip(table.texts("name"), reaches, strict=True)):
         with at(table.where(index)):
-            if closed := [each for each in speeds[index] if each not in (reach or groups)]:
+            closed = [each for each in speeds[index] if each not in (reach or groups)]
+            if closed:
                 raise InputError(
                     f"job {name!r} has a speed on {closed[0]!r}, which it may not use; "
                     "add that to its groups, or remove the speed"
                 )
-            jobs.append(JobType(name, rate, reach, sizes[index], speeds[index]))
+            jobs.append(JobType(name, rates[index], reach, sizes[index], speeds[index]))
     return jobs
+
+
+def _reaches(table: Table, groups: list[str]) -> list[list[str] | None]:
+    """The groups that each job type may use, or None for all."""
+    if "groups" not in table.headings:
+        _refuse_unread_groups(table, groups)
+        limits.EDGES.check(table.cells.height * len(groups), table.place)
+        return [None] * table.cells.height
+    cells = table.cells["groups"]
+    if cells.dtype not in (pl.List, pl.Array):
+        cells = table.texts("groups")
+    if "merged" in table.cells:
+        problem = "is in a row of merged cells; unmerge them, and fill in each row"
+        table.refuse_any("groups", cells.is_null() & table.cells["merged"], problem)
+
+    find = name_finder(groups)
+    reaches = []
+    edges = 0
+    for index, cell in enumerate(cells):
+        listed = _names(cell, find) if isinstance(cell, str) else cell
+        reach = None if listed is None else [find(str(each)) or str(each) for each in listed]
+        edges += len(reach or groups)
+        limits.EDGES.check(edges, table.where(index))
+        for each in reach or ():
+            if find(each) is None:
+                advice = f"{suggest(each, groups)} (an empty cell means every group)"
+                table.refuse("groups", index, f"names the unknown group {each[:60]!r}; {advice}")
+        reaches.append(reach)
+    return reaches
 
 
 def _refuse_unread_groups(table: Table, groups: Sequence[str]) -> None:
     """Without the column every job may go anywhere, so a column meant as it must not pass."""
-    names, find = set(map(folded, groups)), name_finder(groups)
+    names = set(map(folded, groups))
+    find = name_finder(groups)
 
     def names_a_group(cell: object) -> bool:
         listed = _names(cell, find) if isinstance(cell, str) else cell
@@ -255,7 +360,8 @@ def _names(cell: str, find: Callable[[str], str | None]) -> Iterable[object]:
     if find(cell):
         return [cell]
     with suppress(ValueError, RecursionError):
-        if isinstance(listed := json.loads(cell), list):
+        listed = json.loads(cell)
+        if isinstance(listed, list):
             return listed
     for parting in (";", r"\|", "\n", ",", r"[;|,\s]", r"[;|,\n]"):
         parts = (part.strip() for part in re.split(parting, _unbracketed(cell)))

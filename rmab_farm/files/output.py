@@ -41,7 +41,8 @@ def check_output(output: FilePath, inputs: Iterable[FilePath]) -> None:
                     "choose another name"
                 )
     try:
-        if (path := as_path(output)).is_dir():
+        path = as_path(output)
+        if path.is_dir():
             raise InputError(f"{output}: this is a folder; name a file in it")
         if not path.parent.is_dir():
             raise InputError(f"{output}: the folder {path.parent} does not exist; create it first")
@@ -57,7 +58,8 @@ def write_table(frame: pl.DataFrame, path: FilePath) -> None:
 
     suffix = as_path(path).suffix.lower()
     if suffix == ".parquet":
-        frame.write_parquet(buffer := io.BytesIO())
+        buffer = io.BytesIO()
+        frame.write_parquet(buffer)
         write_atomically(path, buffer.getvalue())
     elif suffix == ".csv":
         frame = frame.with_columns(

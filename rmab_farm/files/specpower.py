@@ -3,15 +3,17 @@
 import re
 import reprlib
 import warnings
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 
 import numpy as np
 import polars as pl
 
-from rmab_farm._base import limits
+from rmab_farm._base import layout, limits
+from rmab_farm._base.reports import Report
 from rmab_farm.errors import FarmWarning, InputError, positive, whole
-from rmab_farm.farm.model import ServerGroup
+from rmab_farm.farm.model import ServerGroup, to_fields
+from rmab_farm.files.farms import groups_toml
 from rmab_farm.files.streams import at, warn_if_guessed
 from rmab_farm.files.tables.cells import Table
 from rmab_farm.files.tables.headers import Column
@@ -40,7 +42,10 @@ def _level(load: str, names: Iterable[str], remedy: str | None = None) -> Column
     return Column([f"{name} @ {load}{end}" for end in ends for name in names], remedy)
 
 
-_OPS, _WATTS = ["ssj_ops"], ["Average watts", "avg. watts", "watts"]
+_OPS = ["ssj_ops"]
+_WATTS = ["Average watts", "avg. watts", "watts"]
+_CORES = {"cores": Column(["Cores", "Total Cores", "Number of Cores"], incidental=True)}
+_SHOWN = "row", "system", "processor", "nodes", "peak_ops", "busy_power", "idle_power", "cores"
 _METRICS = {
     "ops 100": _level("100%", _OPS, _NEEDED),
     "watts 100": _level("100%", _WATTS, _NEEDED),
@@ -63,16 +68,10 @@ class SpecResults:
     systems : polars.DataFrame
         `row`, `system`, `vendor`, `processor`, `published` and `nodes`. Then, for one node:
         `peak_ops` (ssj_ops a second), `busy_power` and `idle_power` (watts), and the lists
-        `ops_curve` and `power_curve` (at 10% to 100% load; null where the table lacks a level).
+        `ops_curve` and `power_curve` (at 10% to 100% load; null where the table lacks a level),
+        and `cores` (null where the table does not tell).
     skipped : polars.DataFrame
         `row`, `reason` and `system`.
-
-    Examples
-    --------
-    >>> import io
-    >>> header = "System,Nodes,ssj_ops @ 100%,watts @ 100%,watts @ active idle"
-    >>> read_specpower(io.StringIO(f"{header}\\nBox,2,8000,500,100\\nHot,1,10,20,30"))
-    SpecResults(systems=1, skipped=1)
     """
 
     systems: pl.DataFrame
@@ -94,26 +93,19 @@ class SpecResults:
         -------
         polars.DataFrame
             Rows of `systems`.
-
-        Examples
-        --------
-        >>> import io
-        >>> header = "System,Nodes,ssj_ops @ 100%,watts @ 100%,watts @ active idle"
-        >>> results = read_specpower(io.StringIO(f"{header}\\nBox,2,8000,500,100"))
-        >>> results.search("box")["row"].to_list()
-        [2]
         """
-        return self.systems.filter(has_words(text, "vendor", "system", "processor"))
+        return self.systems.filter(_has_words(text, "vendor", "system", "processor"))
 
     def group(
         self,
         choice: str | int,
         servers: int,
         *,
-        ops_per_job: float,
+        ops_per_job: float | None = None,
         curves: bool = False,
         buffer: int | None = None,
         name: str | None = None,
+        service_time: float | str | None = None,
     ) -> ServerGroup:
         """A server group made of one result's nodes.
 
@@ -123,15 +115,18 @@ class SpecResults:
             The result: its name, words from it, or its row (170 or "row 170").
         servers : int
             R: the number of nodes.
-        ops_per_job : float
+        ops_per_job : float, optional
             The ssj_ops in a mean job. Rates are then jobs a second.
         curves : bool
             Keep the load curves. A server that holds n jobs runs at n / `buffer` of full load, on
             straight lines between the measured levels.
         buffer : int, optional
-            B; 10 by default.
+            B; by default 10, or twice the cores with `service_time`.
         name : str, optional
             The group's name; the system's by default.
+        service_time : float or str, optional
+            In place of `ops_per_job`: the seconds that a mean job takes on one core. The group
+            then has the result's cores, and its power at each measured level.
 
         Returns
         -------
@@ -146,23 +141,40 @@ class SpecResults:
         >>> group.service_rate, group.busy_power
         (4.0, 250.0)
         """
-        result = self._chosen(choice)
-        ops_per_job = positive("`ops_per_job`", ops_per_job)
-        buffer = len(_LOADS) if buffer is None else whole("`buffer`", buffer)
-        limits.BUFFER.check(buffer, "`buffer`")
-        idle = result["idle_power"].item()
-        rate, power = result["peak_ops"].item() / ops_per_job, result["busy_power"].item()
-        with at(f"{self._place}: row {result['row'].item()}"):
-            if curves:
-                if result["ops_curve"].has_nulls() or result["power_curve"].has_nulls():
+        result = self._chosen(choice).row(0, named=True)
+        name = result["system"] if name is None else name
+        idle = result["idle_power"]
+        if (ops_per_job is None) == (service_time is None):
+            raise InputError("give either `ops_per_job` or `service_time`, to set the speed")
+        if buffer is not None:
+            buffer = whole("`buffer`", buffer)
+            limits.BUFFER.check(buffer, "`buffer`")
+
+        with at(f"{self._place}: row {result['row']}"):
+            if curves and None in (result["ops_curve"], result["power_curve"]):
+                raise InputError(
+                    "the load levels from 10% to 90% are missing, so there is no curve; "
+                    "use spec.org's export, or make the group two-mode"
+                )
+            if service_time is not None:
+                if result.get("cores") is None:
                     raise InputError(
-                        "the load levels from 10% to 90% are missing, so there is no curve; "
-                        "use spec.org's export, or make the group two-mode"
+                        "there is no whole number of cores for each node under '# Cores' or "
+                        "'Cores'; fill it in, or give `ops_per_job` in place of `service_time`"
                     )
-                loads, measured = np.arange(1, buffer + 1) * 100 / buffer, [0, *_LOADS]
-                rate = np.interp(loads, measured, [0, *result["ops_curve"].item()]) / ops_per_job
-                power = np.interp(loads, measured, [idle, *result["power_curve"].item()])
-            name = result["system"].item() if name is None else name
+                power = result["power_curve"] or result["busy_power"]
+                return ServerGroup.from_cores(
+                    name, servers, result["cores"], service_time, power, idle, buffer
+                )
+            ops_per_job = positive("`ops_per_job`", ops_per_job)
+            buffer = buffer or len(_LOADS)
+            rate = result["peak_ops"] / ops_per_job
+            power = result["busy_power"]
+            if curves:
+                loads = np.arange(1, buffer + 1) * 100 / buffer
+                measured = [0, *_LOADS]
+                rate = np.interp(loads, measured, [0, *result["ops_curve"]]) / ops_per_job
+                power = np.interp(loads, measured, [idle, *result["power_curve"]])
             return ServerGroup(name, servers, rate, power, idle, buffer)
 
     def _chosen(self, choice: str | int) -> pl.DataFrame:
@@ -173,13 +185,16 @@ class SpecResults:
                 f"{reprlib.repr(choice)} does not name a result; "
                 "give words from its name, or its row as in 'row 12'"
             )
-        if row := re.fullmatch(r"(?i)\s*(?:row\W*|#)([0-9]{1,18})\s*", choice):
+        row = re.fullmatch(r"(?i)\s*(?:row\W*|#)([0-9]{1,18})\s*", choice)
+        if row:
             exact = pl.col("row").cast(pl.Int64) == int(row[1])
         else:
             exact = pl.col("system").str.to_lowercase() == " ".join(choice.lower().split())
-        found, lost = self.systems.filter(exact), self.skipped.filter(exact)
+        found = self.systems.filter(exact)
+        lost = self.skipped.filter(exact)
         if not (row or found.height or lost.height):
-            found, lost = self.search(choice), self.skipped.filter(has_words(choice, "system"))
+            found = self.search(choice)
+            lost = self.skipped.filter(_has_words(choice, "system"))
         if found.height == 1:
             return found
         if found.height:
@@ -214,7 +229,8 @@ def read_specpower(source: Source, *, table: TableOptions | None = None) -> Spec
     >>> results.systems["peak_ops"].to_list()
     [4000.0]
     """
-    read = read_table(source, _METRICS | _LABELS, table or TableOptions(), limits.SPEC_RESULTS)
+    columns = _METRICS | _LABELS | _CORES
+    read = read_table(source, columns, table or TableOptions(), limits.SPEC_RESULTS)
     present = [key for key in _METRICS if key in read.headings]
     numbers = read_numbers(dict.fromkeys(present, read), strict=False)
     if "nodes" not in numbers:
@@ -226,13 +242,20 @@ def read_specpower(source: Source, *, table: TableOptions | None = None) -> Spec
         )
     labels = {key: read.texts(key) for key in _LABELS if key in read.headings}
     warn_if_guessed(read.place, labels["system"].drop_nulls(), read.evidence.guessed)
+    cores = read.texts("cores").cast(pl.Float64, strict=False) if "cores" in read.headings else None
+
+    # Put every column in one frame, with the reason why a row cannot be used.
     defaults = dict.fromkeys(_METRICS, None) | {"nodes": 1}
     rows = read.cells.select(
         "row",
         *(pl.lit(labels.get(key), pl.String).alias(key) for key in _LABELS),
         *(pl.lit(numbers.get(key, defaults[key])).cast(pl.Float64).alias(key) for key in _METRICS),
+        pl.lit(cores).cast(pl.Float64).alias("cores"),
     ).with_columns(pl.col(*_LABELS).str.replace_all(r"\s+", " "), reason=_reason(read))
+
+    # Divide the totals among the nodes.
     nodes = pl.col("nodes")
+    cores_each = pl.col("cores") / nodes
     systems = rows.filter(pl.col("reason").is_null()).select(
         "row",
         *_LABELS,
@@ -242,10 +265,36 @@ def read_specpower(source: Source, *, table: TableOptions | None = None) -> Spec
         idle_power=pl.col("idle") / nodes,
         ops_curve=_curve("ops"),
         power_curve=_curve("watts"),
+        cores=pl.when(cores_each >= 1, cores_each % 1 == 0).then(
+            cores_each.cast(pl.Int64, strict=False)
+        ),
     )
     return SpecResults(
         systems, rows.select("row", "reason", "system").drop_nulls("reason"), read.place
     )
+
+
+def report(results: SpecResults, search: str, groups: Sequence[ServerGroup]) -> Report:
+    """The chosen groups as TOML, or the systems that fit `search` if there are none."""
+    systems = results.search(search)
+    data = {"systems": systems, "skipped": results.skipped, "groups": list(map(to_fields, groups))}
+    if groups:
+        return Report(groups_toml(groups).rstrip(), data)
+    skipped = results.skipped.filter(_has_words(search, "system"))
+    sentences = [f"{layout.count(systems.height, 'system')}, measured per node."]
+    if systems.height:
+        sentences.append(
+            'Choose one with --system "row N" --servers COUNT, and --service-time SECONDS or '
+            "--ops-per-job OPS."
+        )
+    if skipped.height:
+        sentences.append(f"{layout.count(skipped.height, 'other row')} could not be used:")
+    text = layout.page(
+        layout.table(_SHOWN, systems.select(_SHOWN).rows(), most=None),
+        layout.paragraph(*sentences),
+        layout.table((), ((f"row {row}", name, why) for row, why, name in skipped.rows()), most=5),
+    )
+    return Report(text, data)
 
 
 def _curve(metric: str) -> pl.Expr:
@@ -291,7 +340,7 @@ def _reason(table: Table) -> pl.Expr:
     return pl.when(short > 0).then(shifted).otherwise(reason)
 
 
-def has_words(text: str, *columns: str) -> pl.Expr:
+def _has_words(text: str, *columns: str) -> pl.Expr:
     """Whether the columns together hold every word of `text`, in any case."""
     if not isinstance(text, str):
         raise InputError(f"a search must be text, not {reprlib.repr(text)}")

@@ -6,6 +6,7 @@ from dataclasses import replace
 from math import factorial
 
 import pytest
+from support import ROOT
 
 import rmab_farm as rf
 from rmab_farm.farm.curves import cores
@@ -92,3 +93,53 @@ def test_faults_in_a_file_are_named(write, old, new, message):
 def test_a_buffer_that_leaves_cores_unused_gets_a_warning():
     with pytest.warns(rf.FarmWarning, match="leaves 124 of its 128 cores unused"):
         rf.ServerGroup.from_cores("box", 1, 128, 0.05, 400, 70, buffer=4)
+
+
+@pytest.mark.parametrize(
+    "text",
+    [
+        "Name,Servers,Cores,Service time,Busy power,Idle power,Boot\nbox,3,4,0.5,140; 200,60,90",
+        "Name,Servers,Cores,Service time (ms),Busy power,Idle power,Boot\n"
+        "box,3,4,500,140; 200,60,90",
+        "name;servers;cores;service_time;busy_power;idle_power;boot\nbox;3;4,0;0,5 s;140|200;60;90",
+    ],
+)
+def test_an_inventory_with_cores(write, text):
+    assert rf.load(write(text), write("name,arrival_rate\nweb,7", "jobs.csv")) == FARM
+
+
+def test_an_inventory_may_have_groups_of_both_kinds(write, workbook):
+    header = ["Name", "Servers", "Cores", "Service time", "Service rate (1/min)", "Buffer"]
+    groups = [
+        [*header, "Busy power", "Idle power"],
+        ["box", 3, 4, "30 s", None, None, "140; 200", 60],
+        ["deep", 3, 4, 0.5, None, 20, 200, 60],
+        ["old", 2, None, None, 9, 4, 200, 60],
+    ]
+    farm = rf.load(workbook(Groups=groups, Jobs=[["Name", "Arrival rate (1/min)"], ["web", 7]]))
+    assert farm.groups == (
+        replace(BOX, boot_time=0),
+        rf.ServerGroup.from_cores("deep", 3, 4, 0.5, 200, 60, 20),
+        rf.ServerGroup("old", 2, 9, 200, 60, 4),
+    )
+
+
+@pytest.mark.parametrize(
+    ("headings", "cells", "message"),
+    [
+        ("cores,busy_power", "4,200", "no column 'service_rate'.*'cores' and 'service_time'"),
+        ("cores,service_time,busy_power", "4,,200", "row 2, column 'service_time': the empty"),
+        ("cores,service_time,busy_power", '4,1,"140,170,200"', "one number or a list"),
+    ],
+)
+def test_faults_in_an_inventory_are_named(write, headings, cells, message):
+    groups = write(f"name,servers,idle_power,{headings}\nbox,3,60,{cells}")
+    with pytest.raises(rf.InputError, match=message):
+        rf.load(groups, write("name,arrival_rate\nweb,7", "jobs.csv"))
+
+
+def test_cores_beside_a_service_rate_are_ignored_with_a_warning(write):
+    jobs = write("name,arrival_rate\nweb,7")
+    with pytest.warns(rf.FarmWarning, match="'Cores' is not used.*service_time"):
+        farm = rf.load(ROOT / "tests/data/cases/inputs/groups_with_cores.csv", jobs)
+    assert farm.groups[0] == rf.ServerGroup("new", 20, 2560, 393, 72, 4)

@@ -7,6 +7,7 @@ from pathlib import Path
 import networkx as nx
 import polars as pl
 import pytest
+from support import ROOT
 
 import rmab_farm as rf
 from rmab_farm.resolve import resolve_policy
@@ -91,15 +92,10 @@ def test_a_boot_time_with_a_unit_and_a_cost_with_a_currency(load, heading, cell)
     ("change", "message"),
     [
         ({"cell": "gpus=2"}, "row 2, column 'Speed'.*unknown group 'gpus'; did you mean 'gpu'"),
-        ({"cell": "2.5"}, "must name a group with each speed"),
         ({"cell": "gpu=80%"}, "must name a group with each speed"),
         ({"cell": "gpu=0"}, "row 2: job 'ml': speed on 'gpu' must be above zero"),
         ({"cell": "gpu=2; gpu=3"}, "second speed for 'gpu'"),
         ({"blank": "gpu=2"}, "row 3: job 'web' has a speed on 'gpu', which it may not use"),
-        ({"groups": GROUPS.replace(",90,1200", ",2 weeks,1")}, "'2 weeks' has an unknown unit"),
-        ({"groups": GROUPS.replace(",90,1200", ",2M,1")}, "'2M' has an unknown unit"),
-        ({"groups": GROUPS.replace("Yearly cost", "Yearly cost (kEUR)")}, "is in 'kEUR'"),
-        ({"groups": GROUPS.replace(",10,", ",151,")}, "off_power 151.0 is above idle_power"),
     ],
 )
 def test_a_fault_is_named(load, change, message):
@@ -118,6 +114,58 @@ def test_a_fault_is_named(load, change, message):
 def test_a_column_that_may_have_been_meant_gets_a_warning(load, change, message):
     with pytest.warns(rf.FarmWarning, match=message):
         load(**change)
+
+
+@pytest.mark.parametrize(
+    ("heading", "cells", "reason"),
+    [
+        ("Yearly cost", "1200,n/a", "'n/a' is not a finite number"),
+        ("Yearly cost (kEUR)", "1,2", "is in 'kEUR'"),
+        ("Boot time", "2026-03-02,2026-03-04", "not a finite number"),
+        ("Boot time", "1772441200,1772441300", "looks like a date"),
+        ("Boot time", "2 weeks,1", "'2 weeks' has an unknown unit"),
+        ("Boot time", "2M,1", "'2M' has an unknown unit"),
+        ("Standby power", "151,1", "above the idle power"),
+        ("Size (KB)", "4,512", "not in 'KB'"),
+        ("Job size (nodes)", "4,512", "not in 'nodes'"),
+        ("Size", "4 KB,2 MB", "unknown unit"),
+        ("Size", "0,3", "cannot be a size"),
+        ("Speed", "2.5,1", "must name a group with each speed"),
+        ("Speed", "10 Gb/s,DDR 4", "must name a group with each speed"),
+        ("Speed (Mbps)", "100,10", "unknown group 'Mbps'"),
+    ],
+)
+def test_a_column_that_cannot_mean_its_field_is_passed_over_as_in_0_1(
+    write, heading, cells, reason
+):
+    groups = ["name,servers,service_rate,busy_power,idle_power,buffer", "a,4,2,900,150,2"]
+    groups.append("b,8,1,200,90,3")
+    jobs = ["name,arrival_rate", "ml,1", "web,5"]
+    plain = rf.load(write("\n".join(groups)), write("\n".join(jobs), "jobs.csv"))
+    lines = jobs if re.search("(?i)size|speed", heading) else groups
+    for row, cell in enumerate([heading, *cells.split(",")]):
+        lines[row] += f",{cell}"
+    with pytest.warns(rf.FarmWarning, match=f"{re.escape(repr(heading))} is not used: .*{reason}"):
+        assert rf.load(write("\n".join(groups)), write("\n".join(jobs), "jobs.csv")) == plain
+
+
+def test_kilobytes_are_not_work_unless_the_service_rates_count_them(write):
+    groups, jobs = (
+        ROOT / "tests/data/cases/inputs" / f for f in ("groups.csv", "jobs_size_kb.csv")
+    )
+    with pytest.warns(rf.FarmWarning, match=r"'Size \(KB\)' is not used"):
+        farm = rf.load(groups, jobs)
+    assert rf.relaxation.solve_limit(farm).opt == pytest.approx(0.08866, abs=5e-6)  # as in 0.1.0
+    counted = write(groups.read_text().replace("Service rate", "Service rate (KB/s)"))
+    assert rf.load(counted, jobs).sizes.tolist() == [4, 512]
+    with pytest.warns(rf.FarmWarning, match="taken as the work"):
+        assert not rf.load(groups, write(jobs.read_text().replace("KB", "tokens"))).unit_work
+
+
+def test_two_columns_of_sizes_are_passed_over(write):
+    jobs = write("name,arrival_rate,Size (ms),Size (KB)\nml,1,20,4", "jobs.csv")
+    with pytest.warns(rf.FarmWarning, match=r"a column 'Size \(KB\)' too"):
+        assert rf.load(write(GROUPS), jobs).unit_work
 
 
 def test_columns_that_release_0_1_passed_over_are_not_refused(write):

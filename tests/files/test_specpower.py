@@ -1,3 +1,5 @@
+import tomllib
+
 import pytest
 from support import ROOT, command, real_data
 
@@ -135,3 +137,35 @@ def test_other_headings_are_listed_beside_those_needed():
         rf.InputError, match=r"'100_ssj_ops'.*needed are 'System', 'ssj_ops @ 100%'"
     ):
         read_specpower(path)
+
+
+def test_groups_with_the_files_own_cores_and_a_buffer_each(write):
+    header = "System,Nodes,Cores,ssj_ops @ 100%,watts @ 100%,watts @ active idle"
+    path = write(f"{header}\nA,2,16,9000,400,100\nB,1,4,9000,300,40\nC,2,5,9000,300,40\n")
+    both = ["specpower", path, "--system", "A", "--servers", 3, "--system", "B", "--servers", 5]
+
+    def groups(*options):
+        return tomllib.loads(command(*both, *options).stdout)["groups"]
+
+    first = {"name": "A", "servers": 3, "cores": 8, "service_time": 0.05}
+    assert groups("--service-time", "50ms")[0] == first | {"busy_power": 200, "idle_power": 50}
+    for speed in ("--service-time", "--ops-per-job"):
+        for given, buffers in (([9], [9, 9]), ([9, "--buffer", 12], [9, 12])):
+            assert [group["buffer"] for group in groups(speed, 1, "--buffer", *given)] == buffers
+    assert (
+        "once for each" in command(*both, "--ops-per-job", 1, *["--buffer", 9] * 3, code=2).stderr
+    )
+    assert "either" in command(*both, "--ops-per-job", 1, "--service-time", 1, code=2).stderr
+    with pytest.raises(rf.InputError, match="row 4: there is no whole number of cores"):
+        read_specpower(path).group("row 4", 1, service_time=1)
+
+
+def test_the_real_export_gives_the_servers_of_racks():
+    results = read_specpower(real_data(EXPORT))
+    assert results.systems["cores"].null_count() == 1  # the last row says 0
+    for group in rf.example("racks").groups:
+        rows = results.systems.filter(idle_power=group.idle_power, busy_power=group.powers[-1])
+        time = 1 / group.rates[1]
+        made = results.group(rows["row"][0], group.servers, service_time=time, name=group.name)
+        assert made.powers == pytest.approx(group.powers)
+        assert made.rates == pytest.approx(group.rates)
