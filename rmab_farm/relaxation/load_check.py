@@ -7,17 +7,16 @@ from contextlib import nullcontext
 from dataclasses import dataclass, field
 from itertools import groupby
 from operator import itemgetter
-from typing import TYPE_CHECKING, NamedTuple
+from typing import TYPE_CHECKING
 
 import numpy as np
 
 from rmab_farm._base import progress
 from rmab_farm._base.layout import count, names, page, paragraph, show, table
 from rmab_farm._base.reports import Printable, Report, fields
-from rmab_farm.demand.profile import Profile, rewindowed
-from rmab_farm.demand.trace import Trace
+from rmab_farm.demand.profile import windows_of
 from rmab_farm.farm.curves import ROUNDING
-from rmab_farm.farm.model import Farm, Floats, Ints, heading
+from rmab_farm.farm.model import Farm, Floats, heading
 from rmab_farm.files.farms import FarmLike, resolve_farm
 from rmab_farm.relaxation.overload import bottleneck, overloaded_by_window
 from rmab_farm.relaxation.traffic_condition import (
@@ -216,11 +215,6 @@ def heavy_traffic_by_window(
         types that offer work), holds, holds_in_limit and overloaded. In a window without work the
         availability is null, and the condition does not hold.
 
-    Notes
-    -----
-    A trace's last window ends on an arrival. If it is under half as long as the others, its rates
-    would be inflated, so they are those of a whole window's length before the end.
-
     Examples
     --------
     >>> import rmab_farm as rf
@@ -291,37 +285,6 @@ def windows_report(
         blocks.append(table(("job", "arrivals", "arrival rate", "mean size"), trace_jobs.rows()))
         data["trace_jobs"] = trace_jobs
     return Report(page(*blocks, paragraph(_AVAILABILITY)), data)
-
-
-class Windows(NamedTuple):
-    """A load by window. `rates` (windows by job types) counts jobs of the farm's own sizes."""
-
-    edges: Floats
-    arrivals: Ints | Floats
-    rates: Floats
-
-
-def windows_of(
-    farm: Farm, load: Trace | Profile, window: float | str | None = None, speedup: float = 1.0
-) -> Windows:
-    """The work that a load offers in each window, as `heavy_traffic_by_window` counts it."""
-    if isinstance(load, Profile):
-        load = rewindowed(load, window, speedup)
-        rates, larger = load.rates_for(farm), load.sizes_for(farm) / farm.sizes
-        return Windows(load.edges, rates.sum(axis=1) * load.lengths, rates * larger)
-    edges, jobs = load.window_edges(window, speedup), load.job_indices(farm)
-    times, lengths = load.times / speedup, np.diff(edges)
-    first = np.append(np.searchsorted(times, edges[:-1]), len(jobs))
-    counted_from = first.copy()
-    if lengths[-1] < lengths[0] / 2:
-        lengths[-1] = lengths[0]
-        counted_from[-2] = np.searchsorted(times, edges[-1] - lengths[0], "right")
-    rates = np.zeros((len(lengths), len(farm.jobs)))
-    for t in np.flatnonzero(np.diff(first)):
-        rows = slice(counted_from[t], first[t + 1])
-        weights = None if load.sizes is None else load.sizes[rows] / farm.sizes[jobs[rows]]
-        rates[t] = np.bincount(jobs[rows], weights, len(farm.jobs)) / lengths[t]
-    return Windows(edges, np.diff(first), rates)
 
 
 def _most_alone(farm: Farm) -> Floats:

@@ -5,6 +5,7 @@ from dataclasses import dataclass, field
 
 from rmab_farm._base import progress
 from rmab_farm._base.frozen import FrozenDict
+from rmab_farm._base.layout import round_up
 from rmab_farm.files.farms import FarmLike, resolve_farm
 from rmab_farm.relaxation.bound.cuts import upper_bound
 from rmab_farm.relaxation.bound.finite_optimum import opt_finite
@@ -59,7 +60,7 @@ class Solution(LimitSolution):
         return [
             *super()._efficiencies(),
             ("OPT at this size", self.opt_finite, finite),
-            ("upper bound", self.upper_bound, bound),
+            ("upper bound", round_up(self.upper_bound), bound),
             ("PAS's fluid point", self.pas_fluid, fluid),
         ]
 

@@ -1,3 +1,6 @@
+import re
+from dataclasses import replace
+
 import numpy as np
 import pytest
 from support import one_group, small_farm
@@ -65,6 +68,13 @@ def test_chains_in_blocks_err_on_the_safe_side(load):
     assert whole.slow_odds(both, births) == pytest.approx(slow, rel=1e-9)
     assert fast / SLACK <= coarse.fast_odds(both, births) < 1.5 * fast
     assert slow / 2 < coarse.slow_odds(both, births) <= slow * SLACK
+
+
+def test_the_printed_bound_is_rounded_up():
+    solution = relaxation.solve("trap")
+    for value, printed in [(0.123451, "0.12346"), (0.5, "0.5 "), (123451.2, "123,460")]:
+        [row] = re.findall("upper bound.*", str(replace(solution, upper_bound=value)))
+        assert printed in row
 
 
 def test_a_chain_of_a_billion_servers():

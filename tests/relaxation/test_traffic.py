@@ -117,7 +117,17 @@ def test_a_sliver_of_a_last_window_does_not_invent_heavy_traffic(tmp_path):
     path.write_text("time\n" + "\n".join(map(str, [*range(200), 200.01])))
     windows = relaxation.heavy_traffic_by_window(one_group(1), read_trace(path), window=100)
     assert windows["arrivals"].to_list() == [100, 100, 1]
-    assert windows["load"].to_list() == pytest.approx([1, 1, 1])
+    assert windows["load"].to_list() == pytest.approx([1, 101 / 100.01, 101 / 100.01])
+
+
+def test_a_burst_in_a_short_last_window_shows_its_overload():
+    """One job a second on a server that does 2.5, and then 60 jobs in the last 20 seconds."""
+    trace = read_trace(pl.DataFrame({"time": [*np.arange(200.0), *np.linspace(200.1, 220, 60)]}))
+    farm = one_group(1, rate=2.5)
+    for load in (trace, rf.Profile.from_trace(trace, 100)):
+        windows = relaxation.heavy_traffic_by_window(farm, load, window=100)
+        assert windows["load"].to_list() == pytest.approx([0.4, 0.4, 1.2])
+        assert windows["overloaded"].to_list() == [False, False, True]
 
 
 def test_the_check_imports_nothing_slow():
