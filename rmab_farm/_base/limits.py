@@ -15,10 +15,16 @@ class Limit(NamedTuple):
         """Refuse `amount` if it is past the limit. Call this before taking the memory."""
         if amount > self.most:
             size = f"{amount:,.0f}" if amount < 1e18 else "more than 1e18"
-            advice = f"; {remedy}" if remedy else ""
-            raise LimitError(
-                f"{place}: {size} {self.what}, past the limit of {self.most:,}{advice}"
-            )
+            self._refuse(size, place, remedy)
+
+    def check_so_far(self, amount: int, place: str, remedy: str = "") -> None:
+        """`check`, for a count that is not finished."""
+        if amount > self.most:
+            self._refuse(f"at least {amount:,}", place, remedy)
+
+    def _refuse(self, size: str, place: str, remedy: str) -> None:
+        advice = f"; {remedy}" if remedy else ""
+        raise LimitError(f"{place}: {size} {self.what}, past the limit of {self.most:,}{advice}")
 
 
 # A farm
@@ -29,13 +35,16 @@ SERVERS = Limit("servers in one group", 10**12)
 BUFFER = Limit("jobs in one server's buffer", 10_000)
 LEVELS = Limit("occupancy levels over all groups", 2_000_000)
 # Rates and power beyond these would overflow or vanish in products of a few of them.
-SMALLEST, LARGEST = 1e-30, 1e30
+SMALLEST = 1e-30
+LARGEST = 1e30
 
 # A policy, simulation and dispatch
 RANKS = Limit("ranks in a policy", 5_000_000)
 TRACKED_SERVERS = Limit("servers to follow one by one", 10_000_000)
 TRACKED_SLOTS = Limit("buffer slots to follow one by one", 200_000_000)
 WINDOWS = Limit("windows", 100_000)
+FINE_WINDOWS = Limit("times in a series before they are joined", 3_000_000)
+SCHEDULE_ROWS = Limit("pairs of a start and a group in a schedule", 2_000_000)
 
 # Studies
 RANDOM_GROUPS = Limit("groups in a random farm", 90)
@@ -52,6 +61,7 @@ TABLE_BYTES = Limit("bytes in a table", 4 * 2**30)
 LINE = Limit("characters in one line of a table", 2**20)
 ROWS = Limit("rows", 50_000_000)
 WORKBOOK_BYTES = Limit("bytes in a workbook or a zip file", 512 * 2**20)
+TAR_HEADER = Limit("bytes in the header of a file in a tar archive", 2**16)
 PARTS = Limit("files in a folder, a pattern or an archive", 100_000)
 SHEET_CELLS = Limit("cells up to the last row and column of a sheet", 20_000_000)
 SPEC_RESULTS = Limit("SPECpower results", 100_000)

@@ -6,13 +6,14 @@ from typing import Annotated
 
 from typer import Option
 
-from rmab_farm.cli.flags import option
+from rmab_farm.cli.flags import option, pairs
 from rmab_farm.demand.profile import Profile
 from rmab_farm.demand.trace import Trace
 from rmab_farm.errors import InputError
-from rmab_farm.files.profiles import load_profile
+from rmab_farm.files.profiles import finest_profile, load_profile
 from rmab_farm.files.tables.options import TableOptions
 
+_FOR_PROFILES = ("counts", "fill")
 _FOR_BOTH = ("time_column", "time_unit", "job_column", "label", "window")
 
 
@@ -40,11 +41,12 @@ class LoadFlags:
     speedup: Annotated[float, option("X", "Divide the trace's times by X.")] = 1
     window: Annotated[str | None, option("TIME", "Report by window, such as 3600 or 1h.")] = None
     profile: Annotated[
-        str | None, option("FILE", "Arrival rates by window, or the example fleet-day.")
+        str | None, option("FILE", "Arrival rates by window, or an example such as fleet-day.")
     ] = None
     counts: Annotated[
         bool, Option("--counts", help="The profile holds jobs per window, not per second.")
     ] = False
+    fill: Annotated[str | None, option("zero|previous", "The rate in a gap of the profile.")] = None
 
     @property
     def files(self) -> list[Path]:
@@ -56,20 +58,18 @@ class LoadFlags:
 
     @property
     def labels(self) -> dict[str, str | None] | None:
-        labels: dict[str, str | None] = {}
-        for given in self.label or ():
-            label, equals, job = (part.strip() for part in given.rpartition("="))
-            if not equals:
-                raise InputError(f"--label {given} names no job type; write {given}=JOB")
-            if label in labels:
-                raise InputError(f"--label is given twice for {label!r}; give it once")
-            labels[label] = job or None
-        return labels or None
+        for each in self.label or ():
+            if "=" not in each:
+                raise InputError(f"--label {each} names no job type; write {each}=JOB")
+        given = pairs("--label", self.label)
+        return {label: job or None for label, job in given.items()} or None
 
-    def load(self, table: TableOptions) -> Trace | Profile | None:
+    def load(self, table: TableOptions, *, joined: bool = True) -> Trace | Profile | None:
+        """The load, if there is one. Unless `joined`, a profile is not averaged by --window."""
         self._refuse_idle_flags()
         if self.profile is not None:
-            return load_profile(
+            read = load_profile if joined else finest_profile
+            return read(
                 self.profile,
                 counts=self.counts,
                 labels=self.labels,
@@ -78,6 +78,7 @@ class LoadFlags:
                 job_column=self.job_column,
                 window=self.window,
                 table=table,
+                fill=self.fill,
             )
         if not self.trace:
             return None
@@ -98,8 +99,9 @@ class LoadFlags:
         )
 
     def _refuse_idle_flags(self) -> None:
-        if self.profile is None and self.counts:
-            raise InputError("--counts needs a profile; add --profile FILE")
+        for name in _FOR_PROFILES:
+            if self.profile is None and getattr(self, name):
+                raise InputError(f"--{name} needs a profile; add --profile FILE")
         if self.trace:
             if self.profile is not None:
                 raise InputError("give --trace or --profile, not both")
@@ -110,5 +112,5 @@ class LoadFlags:
             if self.profile is None:
                 needed = "a trace or a profile" if name in _FOR_BOTH else "a trace"
                 raise InputError(f"{flag} needs {needed}; add --trace FILE")
-            if name not in ("profile", "counts", *_FOR_BOTH):
+            if name not in ("profile", *_FOR_PROFILES, *_FOR_BOTH):
                 raise InputError(f"{flag} is for a trace, not for a profile")

@@ -4,7 +4,9 @@ from __future__ import annotations
 
 import datetime
 import math
+import re
 import reprlib
+import urllib.parse
 import warnings
 from collections.abc import Mapping
 from dataclasses import dataclass, fields, replace
@@ -123,7 +125,7 @@ class Trace:
         find = name_finder(position)
         found = []
         for name, place in self._jobs.places.items():
-            known = find(name)
+            known = find(name) or find(_job_of_frontend(name))
             if known is None:
                 ignore = ", or give `job_column` '' to ignore the column"
                 raise InputError(
@@ -282,6 +284,12 @@ def refuse_unlabelled(place: str, farm: Farm) -> NoReturn:
         f"{len(farm.jobs)} of them; name the column with `job_column`. "
         "If the rows are counts or rates, read the file as a `profile`"
     )
+
+
+def _job_of_frontend(name: str) -> str:
+    """The job type that a frontend of the HAProxy export stands for, as j0_web does for web."""
+    found = re.fullmatch(r"j\d+_(.+)", name)
+    return urllib.parse.unquote(found[1]) if found else name
 
 
 def _frozen(values: NDArray[Any]) -> NDArray[Any]:

@@ -1,6 +1,7 @@
 """A table of arrival rates or counts by window, as people and monitoring tools write it."""
 
 import datetime
+import math
 import re
 from collections.abc import Mapping
 from dataclasses import replace
@@ -10,12 +11,15 @@ import numpy as np
 import polars as pl
 
 from rmab_farm._base import limits
-from rmab_farm._base.spelling import name_finder
+from rmab_farm._base.spelling import name_finder, parse_duration
 from rmab_farm.demand.profile import Origin, Profile
-from rmab_farm.demand.timeline import DAY, Start, time_label
+from rmab_farm.demand.timeline import DAY, HOUR, window_means
+from rmab_farm.demand.trace import even_edges
 from rmab_farm.errors import InputError, LimitError, suggest
 from rmab_farm.farm.model import Floats, Ints
+from rmab_farm.files import prices, rate_units
 from rmab_farm.files.streams import warn, warn_if_guessed
+from rmab_farm.files.tables import timelines
 from rmab_farm.files.tables.cells import Table
 from rmab_farm.files.tables.headers import (
     MISSING,
@@ -24,46 +28,23 @@ from rmab_farm.files.tables.headers import (
     Column,
     folded,
     timed_columns,
-    unit_of,
 )
-from rmab_farm.files.tables.numerals import is_number, read_numbers, without_currency
+from rmab_farm.files.tables.numerals import is_numeric
 from rmab_farm.files.tables.options import TableOptions
 from rmab_farm.files.tables.table_reader import Source, read_table
-from rmab_farm.files.tables.times import read_clocks, read_times
-from rmab_farm.files.tables.units import asked_unit, seconds_per, time_unit_of, with_units
+from rmab_farm.files.tables.timelines import Grid, Stamps
+from rmab_farm.files.tables.units import time_unit_of
 
 Labels = Mapping[str, str | None]
 
-_TIMES = ("time", "timestamp", "date_time", "start", "start_time", "window_start", "time_of_day")
 _HEADINGS = {
-    # CloudWatch's console puts "Label" above its times.
-    "time": [
-        *_TIMES,
-        *with_units(*_TIMES),
-        *(f"{name}_utc" for name in _TIMES),
-        *("ts", "t", "hour", "minute", "seconds", "date", "day", "label"),
-    ],
-    "date": ["date", "day"],
+    **timelines.HEADINGS,
     "job": ["job", "job_type", "job_class", "service", "series", "metric", "label"],
-    "price": ["price", "price_per_kwh", "energy_price", "electricity_price"],
-    "carbon": ["carbon", "carbon_intensity", "co2"],
+    **prices.HEADINGS,
     "unit": ["unit"],
 }
 _VALUES = ("rate", "arrivalrate", "value", "count", "arrivals", "requests", "sum")
-_COUNTED = (
-    r"(?<!ac)(?<!dis)count|^sum$|^increase|(week|month|year)$"
-    r"|^(n|num|numberof|total|hourly|daily)?(arrivals|requests|hits|jobs)$"
-)
-_NOT_SINGLE = r"(?i)%|percent|^[km] ?(\b|req|jobs|ops|[rqt]p)|thousand|million|^1?000"
-_MULTIPLES = {  # of a price per kWh and of g/kWh
-    "price": {
-        r"[^/]*|.*(/|per ?)kwh": 1,
-        r"(c|ct|cents?|p|¢) ?(/|per ?)kwh": 1e-2,
-        r".*(/|per ?)mwh": 1e-3,
-    },
-    "carbon": {r"g[^/]*(/kwh)?|kg[^/]*/mwh": 1, r"kg[^/]*/kwh|t[^/]*/mwh": 1e3},
-}
-_LEAVE_OUT = "or leave it out with `labels`"
+_FILL = "give `fill` zero if there was no load, or `fill` previous"
 
 
 class _Series(NamedTuple):
@@ -76,66 +57,142 @@ class _Series(NamedTuple):
 
 
 def read_rates(
-    source: Source, options: TableOptions, asked: Asked, labels: Labels, unit: object, counts: bool
+    source: Source,
+    options: TableOptions,
+    asked: Asked,
+    labels: Labels,
+    *,
+    time_unit: str | None,
+    counts: bool,
+    fill: str | None,
+    window: float | str | None,
 ) -> Profile:
-    """The profile in a table. `load_profile` explains the arguments."""
-    table = _read(source, options, labels, asked)
+    """The profile in a table. `finest_profile` explains the arguments."""
+    # Find the series, and read their cells.
+    most = limits.WINDOWS if window is None else limits.FINE_WINDOWS
+    table = _with_prices_found(_read(source, options, labels, asked, most), labels)
     table, series = (_long if "job" in table.headings else _wide)(table, labels)
-    start, seconds = _times(table, series, None if unit is None else asked_unit(unit))
-    edges, windows = _windows(table, series, start, seconds)
-    numbers = _numbers(table, [*dict.fromkeys(each.key for each in series), *_MULTIPLES])
+    cells = rate_units.read_cells(table, list(dict.fromkeys(each.key for each in series)))
+
+    # Find each row's window.
+    stamps = timelines.read_stamps(table, [each.rows for each in series], time_unit)
+    _doubt_hours(table, stamps, time_unit)
+    notes = []
+    present = [each.rows[~np.isnan(cells[each.key].values[each.rows])] for each in series]
+    common = timelines.snapped(stamps.seconds, present)
+    if common is not None:
+        notes.append("The series are stamped a little apart, and are taken to share their windows.")
+        series = [each._replace(rows=rows) for each, rows in zip(series, present, strict=True)]
+        stamps = stamps._replace(seconds=np.nan_to_num(common), lengths=None)
+    grid = timelines.grid_of(table.place, stamps.seconds, stamps.lengths, most, sparse=bool(fill))
+    _check_windows(table, series, stamps, grid, fill)
+
+    # Turn each series into jobs per second in every window.
+    lengths = np.diff(grid.edges)
     rates: dict[str, Floats] = {}
+    unclear = []
+    gaps = 0
     for each in series:
-        values = numbers[each.key][each.rows[windows[each.rows].argsort()]]
-        per = _seconds_counted(table, each, values, np.diff(edges) if counts else None)
+        values = np.full(len(lengths), np.nan)
+        values[grid.windows[each.rows]] = cells[each.key].values[each.rows]
+        unit = rate_units.unit_of_series(table, each.key, each.rows, cells[each.key])
+        reading = rate_units.read_series(table, each.key, each.spelt, unit, values, lengths, counts)
+        if not reading.is_stated:
+            unclear.append(each.label)
+        gaps += int(np.isnan(values).sum())
         job = _job(each.label, labels) or each.label
-        rates[job] = rates.get(job, 0) + values / per
+        rates[job] = rates.get(job, 0) + _filled(table, each, reading.rates, stamps, grid, fill)
     warn_if_guessed(table.place, rates, table.evidence.guessed)
-    price, carbon = (_by_window(table, key, numbers.get(key), windows) for key in _MULTIPLES)
-    return Profile(edges, rates, price, carbon, start, _origin=Origin(table.place))
+    price, carbon = (_per_kwh(table, key, stamps, grid, fill) for key in prices.HEADINGS)
+
+    # Say what the table left unsaid.
+    if gaps:
+        filler = "no load" if fill == "zero" else "the rate before"
+        notes.append(
+            f"{gaps:,} of {len(series) * len(lengths):,} values are gaps, taken as {filler}."
+        )
+    if unclear:
+        jobs = sum(float(each @ lengths) for each in rates.values())
+        notes.append(
+            f"The profile's cells are read as jobs per second, which makes {jobs:,.0f} jobs in "
+            "all. If they are jobs per window, give `counts`."
+        )
+
+    edges = _fitting_edges(grid.edges, window, table.place)
+
+    def joined(values: Floats) -> Floats:
+        return values if edges is grid.edges else window_means(values, grid.edges, edges)
+
+    return Profile(
+        edges,
+        {job: joined(each) for job, each in rates.items()},
+        None if price is None else joined(price),
+        None if carbon is None else joined(carbon),
+        stamps.start,
+        _origin=Origin(table.place, clock=stamps.clock, notes=tuple(notes)),
+    )
 
 
-def _read(source: Source, options: TableOptions, labels: Labels, asked: Asked) -> Table:
+def _read(
+    source: Source, options: TableOptions, labels: Labels, asked: Asked, most: limits.Limit
+) -> Table:
     """The table, with each column of no known meaning under a key that begins with "rates"."""
     columns = timed_columns(asked, _HEADINGS, "name it with `time_column`", labels)
     columns["rates"] = Column((), doubles=True)
-    table = read_table(source, columns, options, limits.ROWS)
+    remedy = "join them with `window`" if most is limits.WINDOWS else "export a longer step"
+    check = timelines.series_counter("job", most, remedy)
+    table = read_table(source, columns, options, limits.ROWS, check=check, series=True)
     if any(table.unused):
         raise LimitError(
             f"{table.place}: there are more than {MOST_DOUBLES} columns of rates; "
             "give the table the three columns time, job and rate"
         )
-    time = table.headings["time"]
-    kept = {key: each for key, each in table.headings.items() if key == "time" or each != time}
-    table = replace(table, headings=kept)
-    if "date" in kept and folded(time) == "hour" and _is_numeric(table, "time"):
-        table = table.with_column("time", table.texts("time") + ":00")
+    table = table.without_repeats_of("time")
     # "service" may head the names of the job types, or be one of them.
-    doubtful = "job" in kept and not asked["job"] and not folded(kept["job"]).startswith("job")
-    if doubtful and _is_numeric(table, "job") and table.cells["time"].is_unique().all():
-        kept["rates"] = kept.pop("job")
-        cells = table.cells.rename({"job": "rates", "job value": "rates value"}, strict=False)
-        table = replace(table, cells=cells, headings=kept)
+    heading = table.headings.get("job")
+    is_doubtful = heading and not asked["job"] and not folded(heading).startswith("job")
+    if is_doubtful and is_numeric(table, "job") and table.cells["time"].is_unique().all():
+        return table.renamed("job", "rates")
     return table
 
 
-def _is_numeric(table: Table, key: str) -> bool:
-    return all(map(is_number, table.texts(key).drop_nulls().head(100)))
+def _rate_headings(table: Table) -> dict[str, str]:
+    return {key: each for key, each in table.headings.items() if key.startswith("rates")}
+
+
+def _with_prices_found(table: Table, labels: Labels) -> Table:
+    """The table with a column such as "Day-ahead Price [EUR/MWh]" under "price" or "carbon"."""
+    for key, heading in _rate_headings(table).items():
+        quantity = prices.quantity_of(heading)
+        if quantity is None or name_finder(labels)(heading):
+            continue
+        if quantity in table.headings:
+            used = table.headings[quantity]
+            warn(table.place, f"column {heading!r} is not used, as the {quantity} is {used!r}")
+            table = table.renamed(key, f"unused {key}")
+            continue
+        if "job" in table.headings:  # a long table's further columns were once ignored
+            warn(table.place, f"column {heading!r} is taken for the {quantity} of a kWh")
+        table = table.renamed(key, quantity)
+    return table
 
 
 def _holds_remarks(table: Table, key: str) -> bool:
     """Whether a column has words and no digit. One of gaps alone may be a job type's."""
     if table.cells.schema[key] != pl.String:
         return False
-    words = table.texts(key).drop_nulls().str.to_lowercase()
-    return not (words.str.contains(r"\d|^#|^[+-]?inf").any() or words.is_in(MISSING).all())
+    words = table.texts(key).drop_nulls()
+    if words.str.contains(r"(?i)\d|^#|^[+-]?inf").any():
+        return False
+    return not words.str.to_lowercase().is_in(MISSING).all()
 
 
 def _wide(table: Table, labels: Labels) -> tuple[Table, list[_Series]]:
     """A series for each column."""
-    headings = {key: each for key, each in table.headings.items() if key.startswith("rates")}
+    headings = _rate_headings(table)
     names = _short_names(list(headings.values()))
     _check_labels(table, labels, [*names, *headings.values()])
+    rows = np.arange(table.cells.height)
     series: dict[str, _Series] = {}
     for (key, heading), name in zip(headings.items(), names, strict=True):
         label = heading if heading in labels else name
@@ -146,17 +203,25 @@ def _wide(table: Table, labels: Labels) -> tuple[Table, list[_Series]]:
             continue
         if label in series:
             raise InputError(f"{table.place}: two columns are named {label!r}; rename or drop one")
-        series[label] = _Series(label, key, np.arange(table.cells.height), heading)
+        series[label] = _Series(label, key, rows, heading)
     if not series:
-        raise InputError(f"{table.place}: there is no column of rates; add one for each job type")
+        problem = "there is no column of rates; add one for each job type"
+        for key in prices.HEADINGS:
+            if key in table.headings:
+                problem += f". {table.headings[key]!r} is the {key} of a kWh"
+        raise InputError(f"{table.place}: {problem}")
+    if len(series) == 1 and not labels:
+        rate_units.doubt_quantity(table.place, next(iter(series.values())).spelt)
     return table, list(series.values())
 
 
 def _long(table: Table, labels: Labels) -> tuple[Table, list[_Series]]:
     """A series for each name in the job column, and the table without the rows left out."""
-    others = {key: each for key, each in table.headings.items() if key.startswith("rates")}
-    keys = [key for key, heading in others.items() if _job(heading, labels)]
-    keys = [key for key in keys if folded(_unitless(others[key])) in _VALUES] or keys
+    # The one column of rates.
+    others = _rate_headings(table)
+    candidates = [key for key, heading in others.items() if _job(heading, labels)]
+    keys = [key for key in candidates if folded(rate_units.unitless(others[key])) in _VALUES]
+    keys = keys or candidates
     if len(keys) != 1:
         listed = ", ".join(repr(others[key]) for key in keys[:8]) or "none"
         raise InputError(
@@ -164,6 +229,11 @@ def _long(table: Table, labels: Labels) -> tuple[Table, list[_Series]]:
             f"column of rates, and there are {listed}; name it 'rate', or leave others out with "
             "`labels`"
         )
+    unused = [repr(others[key]) for key in candidates if key not in keys]
+    if unused:
+        warn(table.place, f"the rates are {others[keys[0]]!r}; not used: {', '.join(unused[:8])}")
+
+    # Each row's label.
     cells = table.texts("job")
     table.refuse_any("job", cells.is_null(), "names no job type; fill it in")
     cells = cells.str.normalize()
@@ -176,11 +246,14 @@ def _long(table: Table, labels: Labels) -> tuple[Table, list[_Series]]:
     rows = rows.filter(pl.col("label").is_in([name for name in names if _job(name, labels)]))
     if rows.is_empty():
         raise InputError(f"{table.place}: `labels` leaves out every row")
+
     by_label = rows.with_row_index().group_by("label", maintain_order=True).agg("index")
     series = [
-        _Series(label, keys[0], np.array(at), rows["job"][at[0]])
-        for label, at in by_label.iter_rows()
+        _Series(label, keys[0], at.to_numpy().astype(np.int64), rows["job"][at[0]])
+        for label, at in zip(by_label["label"], by_label["index"], strict=True)
     ]
+    if len(series) == 1 and not labels:
+        rate_units.doubt_quantity(table.place, series[0].spelt)
     return replace(table, cells=rows), series
 
 
@@ -189,16 +262,9 @@ def _short_names(spelt: list[str]) -> list[str]:
     tags = [re.findall(r'\w+="([^"]*)"', each) for each in spelt]
     shared = set(tags[0]).intersection(*tags) if len(tags) > 1 else set()
     return [
-        " ".join(tag for tag in own if tag not in shared) or _unitless(each)
+        " ".join(tag for tag in own if tag not in shared) or rate_units.unitless(each)
         for each, own in zip(spelt, tags, strict=True)
     ]
-
-
-def _unitless(heading: str) -> str:
-    """`heading` without a unit such as "(req/s)". Other words in brackets are part of the name."""
-    unit = unit_of(heading) or ""
-    is_unit = seconds_per(unit) or re.search(_COUNTED, folded(unit))
-    return re.sub(r"\s*[(\[][^(\[]*$", "", heading) or heading if is_unit else heading
 
 
 def _job(label: str, labels: Labels) -> str | None:
@@ -216,133 +282,115 @@ def _check_labels(table: Table, labels: Labels, known: list[str]) -> None:
             )
 
 
-def _times(table: Table, series: list[_Series], unit: str | None) -> tuple[Start, Floats]:
-    """When the profile begins, and the seconds from then to each row."""
-    if (clocks := read_clocks(table, unit)) is None:
-        start, seconds = read_times(table, unit)
-        hourly = any(np.array_equal(np.unique(seconds), np.arange(24 * days)) for days in (1, 2, 7))
-        if hourly and start in (0, 1) and not (unit or time_unit_of(table.headings["time"])):
-            warn(
-                table.place, "the times are read as seconds; if they are hours, give `time_unit` h"
-            )
-        return start, seconds
-    seconds = clocks.copy()
-    for rows in (each.rows for each in series):
-        if len(rows) > 2 and (np.diff(clocks[rows]) < 0).mean() > 0.5:  # the newest comes first
-            rows = rows[::-1]
-        own = clocks[rows]
-        onward = own + DAY * np.cumsum(np.diff(own, prepend=0) < 0)  # midnight has passed
-        shuffled = np.ptp(onward) >= DAY and len(np.unique(own)) == len(own)
-        seconds[rows] = own if shuffled else onward
-    first = datetime.datetime.min + datetime.timedelta(seconds=seconds.min())
-    return first.time(), seconds - seconds.min()
+def _doubt_hours(table: Table, stamps: Stamps, unit: str | None) -> None:
+    """Warn of plain times that may be the hours of a day, of two days or of a week."""
+    if stamps.start not in (0, 1) or unit or time_unit_of(table.headings["time"]):
+        return
+    distinct = np.unique(stamps.seconds)
+    if any(np.array_equal(distinct, np.arange(24 * days)) for days in (1, 2, 7)):
+        warn(table.place, "the times are read as seconds; if they are hours, give `time_unit` h")
 
 
-def _windows(
-    table: Table, series: list[_Series], start: Start, seconds: Floats
-) -> tuple[Floats, Ints]:
-    """The edges of the windows, and each row's window. Every series has one row in each."""
-    starts, firsts, windows = np.unique(seconds, return_index=True, return_inverse=True)
-    limits.WINDOWS.check(len(starts), table.place)
+def _check_windows(
+    table: Table, series: list[_Series], stamps: Stamps, grid: Grid, fill: str | None
+) -> None:
+    """Refuse a time that is there twice, or missing with no `fill`, and warn of uneven ones."""
     for label, _, rows, _ in series:
-        if (repeated := ~pl.Series(windows[rows]).is_first_distinct()).any():
-            whose = f" for {label!r}" * ("job" in table.headings)
+        repeated = ~pl.Series(grid.windows[rows]).is_first_distinct()
+        if repeated.any():
+            whose = f" for {label!r}" if "job" in table.headings else ""
             problem = (
                 f"is there twice{whose}; a window takes one row. If the clocks went back, export "
                 "in UTC. If the rows are of several job types, name their `job_column`"
             )
             table.refuse("time", int(rows[repeated.arg_true()[0]]), problem)
-        for t in np.setdiff1d(np.arange(len(starts)), windows[rows]):
-            raise InputError(
-                f"{table.place}: {label!r} has a gap: no row at {time_label(start, starts[t])}; "
-                f"add one, with 0 if there was no load, {_LEAVE_OUT}"
-            )
-    if len(starts) < 2:
-        raise InputError(f"{table.place}: one time does not show how long a window is; add a row")
-    steps = np.diff(starts)
-    usual = np.quantile(steps, 0.5, method="lower")
-    is_regular = np.isclose(steps, usual, rtol=0.25, atol=0).mean() > 0.5
-    for t in np.flatnonzero(is_regular & (steps > 1.5 * usual)):
+
+    lengths = np.diff(grid.edges)
+    is_gap = np.bincount(grid.windows, minlength=len(lengths)) == 0
+    if is_gap.any() and not fill:
+        first = is_gap.argmax()
+        after = first + is_gap[first:].argmin()
         problem = (
-            f"follows a gap: the rows are {usual:g} s apart, but there is none from "
-            f"{time_label(start, starts[t] + usual)} until this one; add the missing rows, with 0 "
-            "if there was no load"
+            f"follows a gap: the rows are {grid.step:g} s apart, but there is none from "
+            f"{stamps.clock.label(grid.edges[first])} until this one; add the missing rows, {_FILL}"
         )
-        if steps[t] - usual in (3600, DAY - 3600) and not isinstance(start, float):
+        missing = grid.edges[after] - grid.edges[first]
+        if missing in (HOUR, DAY - HOUR) and not isinstance(stamps.start, float):
             problem += ". If the clocks changed, export date-times in UTC"
-        table.refuse("time", int(firsts[t + 1]), problem)
-    if steps.max() > 1.5 * steps.min():
+        table.refuse("time", int((grid.windows == after).argmax()), problem)
+
+    if stamps.lengths is not None:
+        overlaps = stamps.lengths > 1.01 * lengths[grid.windows]
+        if overlaps.any():
+            warn(
+                table.where(int(overlaps.argmax())), "it ends after the next row begins, and is cut"
+            )
+        return
+    if lengths.max() > 1.5 * lengths.min():
+        longest = stamps.clock.label(grid.edges[lengths.argmax()])
         warn(
             table.place,
-            f"the windows last from {steps.min():g} s to {steps.max():g} s; if the longest, from "
-            f"{time_label(start, starts[steps.argmax()])}, holds a gap, add the missing rows",
+            f"the windows last from {lengths.min():g} s to {lengths.max():g} s; if the longest, "
+            f"from {longest}, holds a gap, add the missing rows",
         )
-    end = starts[-1] + steps[-1]
-    if isinstance(start, datetime.time) and starts[-1] < DAY < end:
+    if isinstance(stamps.start, datetime.time) and grid.edges[-2] < DAY < grid.edges[-1]:
         warn(
             table.place,
-            f"the last window is as long as the one before it, so the profile lasts {end / 3600:g} "
-            "hours; if it is one day, add rows so that the last two windows are equally long",
+            "the last window is as long as the one before it, so the profile lasts "
+            f"{grid.edges[-1] / HOUR:g} hours; if it is one day, add rows so that the last two "
+            "windows are equally long",
         )
-    return np.append(starts, end), windows
 
 
-def _numbers(table: Table, keys: list[str]) -> dict[str, Floats]:
-    if table.cells.schema.get("price") == pl.String:
-        table = table.with_column("price", without_currency(table.cells["price"]))
-    columns = {key: table for key in keys if key in table.headings}
-    numbers = read_numbers(columns, strict=False)
-    for key, column in numbers.items():
-        zero = "" if key in _MULTIPLES else "with 0 if there was no load, "
-        table.refuse_any(
-            key, table.cells[key].is_null(), f"is a gap; fill it in, {zero}{_LEAVE_OUT}"
-        )
-        problem = f"is not a plain number; fix it, export it unformatted, {_LEAVE_OUT}"
-        table.refuse_any(key, column.is_null(), problem)
-        outside = ~column.cast(pl.Float64).is_between(0, limits.LARGEST)
-        table.refuse_any(key, outside, f"is not from 0 to {limits.LARGEST}; fix it")
-    return {key: each.cast(pl.Float64).to_numpy() for key, each in numbers.items()}
+def _filled(
+    table: Table, series: _Series, rates: Floats, stamps: Stamps, grid: Grid, fill: str | None
+) -> Floats:
+    """A series' rates with its gaps filled. Raises for a gap that cannot be."""
+    if fill == "zero":
+        return np.nan_to_num(rates)
+    if fill == "previous":
+        rates = timelines.carried_forward(rates)
+    if np.isnan(rates).any():
+        remedy = "nothing comes before it, so give `fill` zero" if fill else _FILL
+        _refuse_gap(table, series, int(np.isnan(rates).argmax()), stamps, grid, remedy)
+    return rates
 
 
-def _seconds_counted(
-    table: Table, series: _Series, values: Floats, lengths: Floats | None
-) -> float | Floats:
-    """The seconds over which a cell counts jobs. `lengths` are given if they are its window's."""
-    heading = table.headings[series.key]
-    stated = unit_of(heading) or unit_of(series.spelt) or ""
-    if "unit" in table.headings:
-        units = table.texts("unit")[series.rows].fill_null("")
-        if units.n_unique() > 1:
-            raise InputError(f"{table.place}: {series.label!r} has several units; keep to one")
-        stated = units[0] or stated
-    is_promql_rate = re.search(r"\bi?rate\(", series.spelt)
-    per = seconds_per(stated) or seconds_per(heading) or (1 if is_promql_rate else None)
-    if re.search(_NOT_SINGLE, stated) or re.search(r"(?i)(\b|_)k[rqt]p[smh]$", heading):
-        unit = stated or "thousands"
-        raise InputError(f"{table.place}: column {heading!r} is in {unit!r}; give single jobs")
-    if lengths is not None and per and (lengths != per).any():
-        raise InputError(f"{table.place}: column {heading!r} holds rates; leave out `counts`")
-    rises = np.diff(values)
-    if not per and len(rises) > 10 and (rises >= 0).all() and (rises > 0).mean() > 0.5:
-        warn(table.place, f"{heading!r} only rises; if it is a running total, export its increases")
-    if lengths is None and not per and re.search(_COUNTED, folded(stated or heading)):
-        warn(
-            table.place,
-            f"{heading!r} is read as jobs per second; if it is by window, give `counts`",
-        )
-    return (per or 1) if lengths is None else lengths
-
-
-def _by_window(table: Table, key: str, values: Floats | None, windows: Ints) -> Floats | None:
-    """The price or the carbon in each window, per kWh."""
-    if values is None:
+def _per_kwh(table: Table, key: str, stamps: Stamps, grid: Grid, fill: str | None) -> Floats | None:
+    """The price or the carbon in each window. A gap in those is never taken as zero."""
+    if key not in table.headings:
         return None
-    unit = (unit_of(heading := table.headings[key]) or "g/kWh").lower()
-    fits = [multiple for spelt, multiple in _MULTIPLES[key].items() if re.fullmatch(spelt, unit)]
-    if not fits:
-        wanted = "g/kWh" if key == "carbon" else "money per kWh"
-        raise InputError(f"{table.place}: column {heading!r} must be in {wanted}; convert it")
-    each = values[np.unique(windows, return_index=True)[1]]
-    problem = "differs from another row of the same time; make them agree"
-    table.refuse_any(key, pl.Series(each[windows] != values), problem)
-    return each * fits[-1]
+    values = prices.by_window(table, key, prices.read_per_kwh(table, key, key), grid)
+    if fill:
+        values = timelines.carried_forward(values)
+    if np.isnan(values).any():
+        series = _Series(key, key, np.arange(table.cells.height), key)
+        remedy = "fill it in" if fill else "fill it in, give `fill` previous"
+        _refuse_gap(table, series, int(np.isnan(values).argmax()), stamps, grid, remedy)
+    return values
+
+
+def _refuse_gap(
+    table: Table, series: _Series, window: int, stamps: Stamps, grid: Grid, remedy: str
+) -> None:
+    remedy += ", or leave it out with `labels`"
+    rows = series.rows[grid.windows[series.rows] == window]
+    if len(rows):
+        row = int(rows[0])
+        fault = "is a gap" if table.cells[series.key][row] is None else "is not a plain number"
+        table.refuse(series.key, row, f"{fault}; {remedy}")
+    raise InputError(
+        f"{table.place}: {series.label!r} has a gap: no row at "
+        f"{stamps.clock.label(grid.edges[window])}; {remedy}"
+    )
+
+
+def _fitting_edges(edges: Floats, window: float | str | None, place: str) -> Floats:
+    """`edges`, or if they are too many, the finest that a profile can hold and `window` joins."""
+    if window is None or len(edges) - 1 <= limits.WINDOWS.most:
+        return edges
+    length = parse_duration(window, "`window`")
+    most_parts = max(1, math.floor(min(limits.WINDOWS.most * length / edges[-1], 1e5)))
+    rows_in_window = max(1, round(length / edges[1]))
+    parts = next(n for n in range(most_parts, 0, -1) if rows_in_window % n == 0)
+    return even_edges(edges[-1], length / parts, place)

@@ -2,7 +2,7 @@
 
 import polars as pl
 
-from rmab_farm.files.tables.lookahead import parsed_ahead
+from rmab_farm.files.tables.delimited import parsed_ahead
 
 
 def test_a_block_is_parsed_with_the_types_known_at_its_turn():

@@ -11,6 +11,8 @@ from support import ROOT, one_group, real_data
 
 import rmab_farm as rf
 from rmab_farm.cli.load_flags import LoadFlags
+from rmab_farm.demand.profile import windows_of
+from rmab_farm.demand.trace import Trace
 from rmab_farm.files.traces import read_trace
 
 FARM = rf.Farm([rf.ServerGroup("g", 9, 1, 2, 1, 1)], [rf.JobType("web", 1), rf.JobType("batch", 1)])
@@ -295,3 +297,20 @@ def test_the_flags_give_a_profile_a_trace_or_nothing(write):
 def test_flags_that_do_not_apply_are_refused(flags, message):
     with pytest.raises(rf.InputError, match=message):
         LoadFlags(**flags).load(rf.TableOptions())
+
+
+@pytest.mark.parametrize("last", [30, 5])
+def test_a_closing_burst_shows_its_overload(last):
+    times = np.concatenate([np.arange(0, 100, 2.5), np.linspace(100, 100 + last, 12 * last)])
+    trace = read_trace(pl.DataFrame({"time": times}))
+    counted = windows_of(one_group(1), trace, 100)
+    assert counted.arrivals.tolist() == [40, 12 * last]
+    assert counted.rates[:, 0].tolist() == [0.4, 12]
+    assert rf.Profile.from_trace(trace, 100).rates["jobs"].tolist() == [0.4, 12]
+
+
+def test_a_trace_leaves_the_callers_array_alone():
+    mine = np.array([0.0, 1])
+    trace = Trace(mine, mine, 0.0, {}, "mine", None)
+    mine[1] = 5
+    assert trace.times.tolist() == trace.sizes.tolist() == [0, 1]

@@ -47,6 +47,7 @@ class Table:
     separator: str | None = None
     sheet: str | None = None
     evidence: Evidence = field(default_factory=Evidence)
+    log: str | None = None  # the kind of log, if blanks set its fields apart
 
     def where(self, index: int, key: str | None = None) -> str:
         """The file and row at a position in `cells`, and the column of `key`."""
@@ -85,6 +86,18 @@ class Table:
     def with_column(self, key: str, column: pl.Series) -> Self:
         """The table with other cells under `key`."""
         return replace(self, cells=self.cells.with_columns(column.alias(key)))
+
+    def renamed(self, key: str, new: str) -> Self:
+        """The table with the column `key` under another key."""
+        cells = self.cells.rename({key: new, f"{key} value": f"{new} value"}, strict=False)
+        headings = {new if old == key else old: each for old, each in self.headings.items()}
+        return replace(self, cells=cells, headings=headings)
+
+    def without_repeats_of(self, key: str) -> Self:
+        """The table without the other keys under which the column of `key` was found too."""
+        own = self.headings[key]
+        kept = {other: each for other, each in self.headings.items() if other == key or each != own}
+        return replace(self, headings=kept)
 
     def stored_numbers(self, key: str) -> pl.Series | None:
         """The cells of a column that a workbook holds as numbers, if there are any."""

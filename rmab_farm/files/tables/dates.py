@@ -16,7 +16,7 @@ _MONTHS = (
     *("august", "september", "october", "november", "december"),
 )
 _ZONE = r"(?P<zone>Z|UTC|GMT)?\s*(?P<offset>[+-](?:[01][0-9]|2[0-3])(?::?[0-5][0-9])?)?"
-_DATE_TIME = (
+DATE_TIME = (
     r"(?i)^(?:(?:mon|tue|wed|thu|fri|sat|sun)[a-z]*[.,\s]+)?"
     r"(?P<day>[0-9]{8}|[0-9]{4}[-/.][0-9]{1,2}[-/.][0-9]{1,2}|[a-z]{3,9}\s+[0-9]{1,2}"
     r"|[0-9a-z]{1,9}[-/.\s]+[0-9a-z]{1,9}[-/.,\s]+(?:[0-9]{4}|[0-9]{1,2}))"
@@ -37,7 +37,7 @@ def looks_like_dates(column: pl.Series) -> bool:
         return column.dtype in (pl.Datetime, pl.Date)
     first = column.head(10)
     grouped = first.str.contains(r"^[0-9]+(?:[.\s][0-9]{3})*(?:[.,][0-9]+)?$")
-    dated = first.str.contains(_DATE_TIME) | first.str.contains(r"^[0-9]+[-/][0-9]+[-/][0-9]")
+    dated = first.str.contains(DATE_TIME) | first.str.contains(r"^[0-9]+[-/][0-9]+[-/][0-9]")
     return 2 * (dated & ~grouped).sum() >= max(first.count(), 1)
 
 
@@ -76,7 +76,7 @@ def _parts(cells: pl.DataFrame) -> pl.DataFrame:
     seconds = (hours * 60 + number(pl.col("minute")) - ahead) * 60 + number(pl.col("second"))
     nanoseconds = number(pl.col("fraction").str.slice(0, 9).str.pad_end(9, "0"))
     return (
-        cells.select(pl.col("cell").str.extract_groups(_DATE_TIME))
+        cells.select(pl.col("cell").str.extract_groups(DATE_TIME))
         .unnest("cell")
         .select(
             day=pl.concat_str("day", "year", separator=" ", ignore_nulls=True),

@@ -7,20 +7,25 @@ takes only the blocks with one plain record on each line. Rows count as in a spr
 import csv
 import io
 import re
-from collections import Counter
-from collections.abc import Iterable, Iterator, Mapping, Sequence
+from collections import Counter, deque
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
+from concurrent.futures import ThreadPoolExecutor
 from contextlib import suppress
 from itertools import chain, islice
+from typing import TypeVar
 
 import numpy as np
 import polars as pl
 
 from rmab_farm._base import limits
 from rmab_farm.errors import InputError
-from rmab_farm.files.tables.lookahead import Types, parsed_ahead
 
 SEPARATORS = ",;\t|"
 _SPACE = " \t\n\r\v\f\u00a0\u2007\u2009\u200b\u202f\u3000"
+AHEAD = 3  # blocks
+
+Types = Mapping[str, pl.DataType]
+Parsed = TypeVar("Parsed")
 
 
 def separators(block: str, decimal: str | None, by_position: bool) -> list[str]:
@@ -80,6 +85,28 @@ def frames(
             frame, count = _by_csv(block, more, separator, width, picks, row)
             yield frame if counted else frame.drop("short")
         row += count
+
+
+def parsed_ahead(
+    blocks: Iterator[str], parse: Callable[[str, Types], Parsed], plain: Types
+) -> Iterator[tuple[str, Parsed]]:
+    """Each block with `parse(block, plain)`, as `plain` stands when that block's turn comes.
+
+    The next blocks are parsed in other threads, while the present one is checked.
+    """
+    for block in islice(blocks, 1):  # `plain` is first learnt from this one
+        yield block, parse(block, plain)
+    with ThreadPoolExecutor(AHEAD) as threads:
+
+        def begin(block: str) -> tuple[str, Types, Callable[[], Parsed]]:
+            assumed = dict(plain)
+            return block, assumed, threads.submit(parse, block, assumed).result
+
+        waiting = deque(map(begin, islice(blocks, AHEAD)))
+        while waiting:
+            block, assumed, result = waiting.popleft()
+            waiting.extend(map(begin, islice(blocks, 1)))
+            yield block, result() if assumed == plain else parse(block, plain)
 
 
 def count_lines(data: bytes) -> int:

@@ -16,7 +16,7 @@ TITLE_ROWS = 100
 MOST_DOUBLES = 1000
 SAMPLE_ROWS = 20
 # How exports spell a value that is not there, in lower case.
-MISSING = ("", "-", "na", "n/a", "#n/a", "nan", "nat", "none", "null", "\\n", "unknown")
+MISSING = ("", "-", "na", "n/a", "n/e", "#n/a", "nan", "nat", "none", "null", "\\n", "unknown")
 
 _UNIT = re.compile(r"[(\[]([^()\[\]]*)[)\]]\s*$")
 _NUMERAL = re.compile(r"[-+−]?[\d\s.,'’_]*\d(e[-+]?\d+)?", re.IGNORECASE)
@@ -148,7 +148,12 @@ class Header:
             raise InputError(
                 f"no column {first.position}, as there are {len(self.cells)}; {remedy}"
             )
-        if not self.matches and any(map(_is_datum, present)):
+        if "time" in self.missing() and _end_with_times(present):
+            remedy = (
+                "time seems to run across the columns; transpose the table, so that it has a row "
+                "for each time"
+            )
+        elif not self.matches and any(map(_is_datum, present)):
             remedy = f"these look like data, so the table may have no header; {remedy}"
         wanted = " or ".join(repr(column.headings[0]) for column in missing)
         listed = ", ".join(repr(cell[:40]) for cell in present[:12]) + ", …" * (len(present) > 12)
@@ -221,6 +226,17 @@ def _is_datum(cell: str) -> bool:
     return bool(_NUMERAL.fullmatch(cell := cell.strip()[:200]) or _DATE.match(cell))
 
 
+def _end_with_times(cells: Sequence[str]) -> bool:
+    """Whether the last three headings are times, or numbers that rise by one step."""
+    last = cells[-3:]
+    if len(last) < 3:
+        return False
+    if all(re.fullmatch("[0-9]{1,18}", cell) for cell in last):
+        first, second, third = map(int, last)
+        return third - second == second - first > 0
+    return all(_DATE.match(cell[:200]) for cell in last)
+
+
 def _is_numbered(cells: Sequence[str]) -> bool:
     """Whether these are the headings that pandas writes for columns without names."""
     names = list(cells[not cells[0] :])
@@ -237,6 +253,11 @@ def folded(heading: str) -> str:
 def unit_of(heading: str) -> str | None:
     """The unit in a heading such as "Busy power (W)"."""
     return found[1].strip() if (found := _UNIT.search(heading)) else None
+
+
+def without_unit(heading: str) -> str:
+    """A heading such as "Busy power (W)" without its brackets."""
+    return _UNIT.sub("", heading).strip()
 
 
 def near_miss(name: str, headings: Iterable[str]) -> str | None:

@@ -11,10 +11,12 @@ import polars as pl
 
 from rmab_farm.errors import InputError
 from rmab_farm.files.tables.cells import AmbiguousError, Table
+from rmab_farm.files.tables.headers import MISSING
 
 _GAPS = " \u00a0\u2009\u202f'’_"
 _OTHER = {".": ",", ",": "."}
 _MARK_NAMES = {".": "point", ",": "comma"}
+_WITH_UNIT = r"^(?P<number>\P{L}*[0-9](?:[eE][+\-]?[0-9]+)?)\s*(?P<unit>[\p{L}\p{Sc}/](?:.*\D)?)$"
 
 
 def _pattern(mark: str) -> str:
@@ -30,6 +32,35 @@ _PATTERNS = {mark: _pattern(mark) for mark in _OTHER}
 def is_number(text: str) -> bool:
     """Whether `text` is a number under either decimal mark."""
     return any(re.match(pattern, text) for pattern in _PATTERNS.values())
+
+
+def is_numeric(table: Table, key: str) -> bool:
+    """Whether the first cells of a column are all numbers."""
+    return all(map(is_number, table.texts(key).drop_nulls().head(100)))
+
+
+def is_missing(table: Table, key: str) -> pl.Series:
+    """Which cells of a column are empty, or a word such as NA."""
+    column = table.cells[key]
+    if column.dtype.is_float():
+        return pl.Series(np.isnan(column.to_numpy()))
+    if column.dtype != pl.String:
+        return column.is_null()
+    # Nearly all cells begin with a digit, and comparing is quicker than changing case.
+    suspect = column.filter((column < "0") | (column >= ":"))
+    words = suspect.filter(suspect.str.to_lowercase().is_in(MISSING))
+    if words.is_empty():
+        return column.is_null()
+    return column.is_null() | column.is_in(words.unique().to_list())
+
+
+def split_units(table: Table, key: str) -> tuple[Table, pl.Series]:
+    """The table with cells such as "12.5 req/s" as bare numbers, and each cell's unit or null."""
+    column = table.cells[key]
+    if column.dtype != pl.String or not column.str.contains(r"\D$").any():
+        return table, pl.repeat(None, len(column), dtype=pl.String, eager=True)
+    parts = column.str.extract_groups(_WITH_UNIT).struct.unnest()
+    return table.with_column(key, parts["number"].fill_null(column)), parts["unit"]
 
 
 def without_currency(column: pl.Series) -> pl.Series:

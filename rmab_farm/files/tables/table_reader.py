@@ -9,7 +9,7 @@ import io
 import os
 import re
 import reprlib
-from collections.abc import Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from dataclasses import replace
 from itertools import chain
 from pathlib import Path
@@ -30,7 +30,7 @@ from rmab_farm.files.streams import (
     opened,
     place_of,
 )
-from rmab_farm.files.tables import delimited, frames, json_lines, layouts, workbooks
+from rmab_farm.files.tables import delimited, frames, json_lines, json_series, layouts, workbooks
 from rmab_farm.files.tables.cells import Table
 from rmab_farm.files.tables.headers import (
     SAMPLE_ROWS,
@@ -49,6 +49,7 @@ _Parsed = tuple[Table, Header, Iterable[pl.DataFrame]]
 
 BLOCK_CHARACTERS = 2**22
 BLOCK_ROWS = 2**18
+LONG_TABLE = 10**6  # rows, past which it pays to count the lines before keeping any more
 _PARQUET = b"PAR1"
 
 
@@ -58,15 +59,28 @@ def read_table(
     options: TableOptions,
     limit: limits.Limit,
     argument: str = "source",
+    check: Callable[[Table], None] | None = None,
+    *,
+    series: bool = False,
 ) -> Table:
-    """The `columns` of one table that has at most `limit` rows. `argument` names the source."""
+    """The `columns` of one table that has at most `limit` rows. `argument` names the source.
+
+    `check` sees each block as it comes, and may refuse it. A table of `series` over time may also
+    be one JSON document.
+    """
     blocks: list[Table] = []
-    for block in read_blocks(source, columns, options, limit, argument):
+    rows = 0
+    for block in read_blocks(source, columns, options, limit, argument, series=series):
         if blocks and block.place != blocks[0].place:
             raise InputError(
                 f"one table is wanted, but there are {blocks[0].place} and {block.place}; "
                 "unpack the one that is meant"
             )
+        if check:
+            check(block)
+        if block.separator and rows <= LONG_TABLE < rows + block.cells.height:
+            _check_lines(source)
+        rows += block.cells.height
         blocks.append(block)
     return replace(blocks[0], cells=pl.concat(block.cells for block in blocks))
 
@@ -78,6 +92,8 @@ def read_blocks(
     limit: limits.Limit = limits.ROWS,
     argument: str = "source",
     layout: layouts.Layout | None = None,
+    *,
+    series: bool = False,
 ) -> Iterator[Table]:
     """`read_table`, a block at a time, and for each table in an archive. No block is empty.
 
@@ -87,7 +103,8 @@ def read_blocks(
         raise InputError(f"`table` must be a TableOptions, not {reprlib.repr(options)}")
 
     def read_file(place: str, stream: io.BufferedReader) -> Iterator[Table]:
-        return _blocks(_parse(Table(place, options), stream, columns, limit, layout), limit)
+        table = Table(place, options)
+        return _blocks(_parse(table, stream, columns, limit, layout, series), limit)
 
     if frames.is_frame(source):
         if layout:
@@ -103,6 +120,21 @@ def read_blocks(
             f"`{argument}` must be a path, an open file, or a polars or pandas frame, "
             f"not {reprlib.repr(source)}"
         )
+
+
+def _check_lines(source: Source) -> None:
+    """Refuse a file of too many lines. Counting them is many times quicker than reading them."""
+
+    def count(place: str, stream: io.BufferedReader) -> Iterator[None]:
+        lines = 0
+        for data in iter(lambda: stream.read(BLOCK_CHARACTERS), b""):
+            lines += delimited.count_lines(data) - (not data.endswith(b"\n"))
+            limits.ROWS.check_so_far(lines, "too large")
+        yield
+
+    if isinstance(source, str | os.PathLike) and Path(source).is_file():  # a pipe is read once
+        with opened(source, limits.TABLE_BYTES) as stream:
+            list(read_members(place_of(source), stream, count))
 
 
 def _some(blocks: Iterator[Table]) -> Iterator[Table]:
@@ -133,6 +165,7 @@ def _parse(
     columns: Columns,
     limit: limits.Limit,
     layout: layouts.Layout | None,
+    series: bool,
 ) -> _Parsed:
     place, magic = table.place, stream.peek()[:4]
     if magic == _PARQUET and not layout:
@@ -151,8 +184,14 @@ def _parse(
     first = next(texts, "")
     named_json = name_parts(Path(place))[1] in (".jsonl", ".ndjson")
     if not layout and (named_json or re.match(r"\s*(\[\s*)?\{", first)):
+        if table.options.decimal == ",":  # meant for another file, since JSON has only the point
+            table = replace(table, options=replace(table.options, decimal=None))
+        if series and json_series.is_document(first):
+            frame = json_series.read(place, chain([first], texts))
+            header, cells = frames.read(frame, columns, limit, 1)
+            return table, header, [cells]
         return _from_json_lines(table, first, texts, columns)
-    if layout := layout or layouts.recognise(first, bool(leading(columns).position)):
+    if layout := layout or layouts.layout_of(first, columns):
         return _from_layout(table, map(layout.rewrite, chain([first], texts)), columns, layout)
     return _from_delimited(table, first, texts, columns)
 
@@ -169,7 +208,7 @@ def _from_layout(
     table: Table, texts: Iterator[str], columns: Columns, layout: layouts.Layout
 ) -> _Parsed:
     decimal = "." if layout.fields else table.options.decimal or "."  # programs write these
-    table = replace(table, options=replace(table.options, decimal=decimal))
+    table = replace(table, options=replace(table.options, decimal=decimal), log=layout.log)
     if not layout.fields:
         return _from_delimited(table, next(texts), texts, columns)
     header, width = Header(layout.fields, columns), len(layout.fields)
@@ -201,7 +240,5 @@ def _from_json_lines(table: Table, first: str, texts: Iterator[str], columns: Co
     records = json_lines.first_records(first)
     keys = list({key: None for record in records for key in record})
     header = Header(keys, columns, [list(map(each.get, keys)) for each in records[:SAMPLE_ROWS]])
-    if table.options.decimal == ",":  # meant for another file, since JSON has only the point
-        table = replace(table, options=replace(table.options, decimal=None))
     cells = json_lines.frames(chain([first], texts), keys, header.picks(), table.evidence.plain)
     return table, header, cells

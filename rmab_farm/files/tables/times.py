@@ -15,13 +15,12 @@ from numpy.typing import NDArray
 
 from rmab_farm._base import limits
 from rmab_farm._base.spelling import SECONDS
-from rmab_farm.demand.timeline import Start
+from rmab_farm.demand.timeline import HOUR, UNIX_TIMES, WEEK, Changes, Clock
 from rmab_farm.errors import InputError
 from rmab_farm.farm.model import Floats
 from rmab_farm.files.tables.cells import Table
 from rmab_farm.files.tables.dates import looks_like_dates, read_dates
-from rmab_farm.files.tables.headers import MISSING
-from rmab_farm.files.tables.numerals import read_numbers
+from rmab_farm.files.tables.numerals import is_missing, read_numbers
 from rmab_farm.files.tables.units import time_unit_of
 
 _CLOCK = (
@@ -31,19 +30,23 @@ _CLOCK = (
 _CLOCK_START = r"^[0-9]{1,2}:[0-9]{2}"
 # A workbook keeps a time of day as a date-time on the day that its calendar begins.
 _SHEET_DAY = r"^(?:1899-12-3[01]|1904-01-01)[ T]"
-_DIGITS = r"^((?:19|20)\d\d)(0[1-9]|1[0-2])([0-2]\d|3[01])([0-2]\d(?:[0-5]\d){1,2})?$"
-_UNIX_TIMES = 6e8, 4e9  # the seconds from 1970 to about 1990 and 2100
+_DIGITS = r"^((?:19|20)\d\d)(0[1-9]|1[0-2])([0-2]\d|3[01])((?:[01]\d|2[0-3])(?:[0-5]\d){0,2})?$"
+_OFFSET = r"(?P<sign>[+-])(?P<hours>[0-9]{2}):?(?P<minutes>[0-9]{2})?\W*$"
 _SHEET_DAYS = 36_526, 54_789  # the days from 1900 to 2000 and 2050
 _AS_THEY_ARE = "`time_unit` s to leave the numbers as they are"
 
 
 class Times(NamedTuple):
-    """Times that are `values + lost` in `unit`. `start` is the least, as the file means it."""
+    """Times that are `values + lost` in `unit`. `start` is the least, as the file means it.
+
+    With time zones, `offsets` has the first Unix time and the offset of each run of one offset.
+    """
 
     values: NDArray[Any]
     unit: str | None
     start: float | datetime.datetime
     lost: Floats | None = None
+    offsets: Sequence[tuple[float, float]] = ()
 
     @property
     def seconds(self) -> Fraction:
@@ -51,15 +54,17 @@ class Times(NamedTuple):
         return SECONDS[self.unit or "s"]
 
 
-def read_times(table: Table, unit: str | None) -> tuple[Start, Floats]:
-    """The earliest of a whole table's numbers or date-times, and the seconds from it to each."""
+def read_times(table: Table, unit: str | None) -> tuple[Clock, Floats]:
+    """The clock from the earliest of a table's numbers or date-times, and the seconds to each."""
     if holds_numbers(table, unit):
         numbers = read_numbers({"time": table})["time"]
         part = from_numbers(table, numbers, unit or time_unit_of(table.headings["time"]))
     else:
         part = from_dates(table, unit)
     start, seconds = on_one_clock([part], table.place)
-    return (start * float(part.seconds) if isinstance(start, int | float) else start), seconds
+    if isinstance(start, datetime.datetime):
+        return Clock(start, clock_changes([part])), seconds
+    return Clock(start * float(part.seconds)), seconds
 
 
 def read_clocks(table: Table, unit: str | None = None) -> Floats | None:
@@ -88,13 +93,7 @@ def refuse_unit(table: Table, key: str, unit: str | None) -> None:
 
 def missing(table: Table) -> pl.Series:
     """Which rows have no time: an empty cell, or a word such as NA."""
-    column = table.cells["time"]
-    if column.dtype == pl.String:
-        # Nearly all times begin with a digit, and comparing is quicker than changing case.
-        suspect = column.filter((column < "0") | (column >= ":"))
-        words = suspect.filter(suspect.str.to_lowercase().is_in(MISSING))
-        return column.is_null() | column.is_in(words.to_list()) if len(words) else column.is_null()
-    return pl.Series(np.isnan(column.to_numpy())) if column.dtype.is_float() else column.is_null()
+    return is_missing(table, "time")
 
 
 def holds_numbers(table: Table, unit: str | None) -> bool:
@@ -130,6 +129,7 @@ def from_dates(table: Table, unit: str | None) -> Times:
         return Times(values, unit, float(values.min().item() * SECONDS[unit]))
     if table.evidence.time_kind == "digits":
         column = table.texts("time").str.replace(_DIGITS, "$1-$2-$3 $4").str.strip_chars()
+        column = column.str.replace(r" \d\d$", "$0:00")
     elif table.evidence.time_kind == "clocks":
         column = (
             table.texts("date").str.replace(r"[ T]00:00:00(\.0+)?$", "") + " " + _as_text(column)
@@ -138,18 +138,55 @@ def from_dates(table: Table, unit: str | None) -> Times:
     values = stamps.to_numpy(writable=True)
     epoch = datetime.datetime(1970, 1, 1, tzinfo=datetime.UTC if zoned else None)
     start = epoch + datetime.timedelta(microseconds=int(values.min()) // 1000)
-    if zoned:  # a schedule's times of day are meant on the clock that the file shows
-        start = start.astimezone(_zone_of(column[int(values.argmin())]))
-    return Times(values, "ns", start)
+    if not zoned:
+        return Times(values, "ns", start)
+    # A schedule's times of day are meant on the clock that the file shows.
+    offsets = _runs(values / 1e9, _offsets(column))
+    zone = datetime.timezone(datetime.timedelta(seconds=offsets[0][1]))
+    return Times(values, "ns", start.astimezone(zone), offsets=offsets)
 
 
-def _zone_of(cell: datetime.datetime | str) -> datetime.tzinfo:
-    if isinstance(cell, datetime.datetime):
-        return datetime.timezone(cell.utcoffset() or datetime.timedelta(0))
-    if not (found := re.search(r"([+-])([0-9]{2}):?([0-9]{2})?\W*$", cell)):
-        return datetime.UTC
-    offset = datetime.timedelta(hours=int(found[2]), minutes=int(found[3] or 0))
-    return datetime.timezone(offset if found[1] == "+" else -offset)
+def clock_changes(parts: Sequence[Times]) -> Changes:
+    """Where the clocks change within all the parts, by the offsets of their date-times."""
+    runs = np.array([run for part in parts for run in part.offsets]).reshape(-1, 2)
+    return changes_among(runs[:, 0], runs[:, 1]) if len(runs) else ()
+
+
+def changes_among(seconds: Floats, offsets: Floats) -> Changes:
+    """The changes of a clock that is `offsets` ahead of UTC at `seconds`.
+
+    There are none if the offsets are those of several places, and not of summer and winter.
+    """
+    when, offset = np.array(_runs(seconds, offsets)).T
+    steps = np.diff(offset)
+    if (np.abs(steps) > HOUR).any() or (np.diff(when[1:]) < WEEK).any():
+        return ()
+    return tuple(zip((when[1:] - when[0]).tolist(), steps.tolist(), strict=True))
+
+
+def _offsets(column: pl.Series) -> Floats:
+    """The seconds by which each date-time is ahead of UTC; just one, if they are all alike."""
+    if column.dtype != pl.String:
+        ahead = column.dt.base_utc_offset() + column.dt.dst_offset()
+        return ahead.dt.total_seconds().to_numpy()
+    found = re.search(_OFFSET, column[0])
+    if column.str.ends_with(found[0] if found else "Z").all():
+        column = column.head(1)
+    parts = column.str.extract_groups(_OFFSET).struct.unnest()
+    hours = parts["hours"].cast(pl.Float64).fill_null(0).to_numpy()
+    minutes = parts["minutes"].cast(pl.Float64).fill_null(0).to_numpy()
+    signs = np.where((parts["sign"] == "-").fill_null(False), -1, 1)
+    seconds: Floats = signs * (hours * HOUR + minutes * 60)
+    return seconds
+
+
+def _runs(seconds: Floats, offsets: Floats) -> list[tuple[float, float]]:
+    """The first time and the offset of each run of one offset, in order of time; 1,000 at most."""
+    if offsets.min() == offsets.max():
+        return [(float(seconds.min()), float(offsets[0]))]
+    order = seconds.argsort(kind="stable")
+    firsts = order[np.diff(offsets[order], prepend=np.inf) != 0][:1000]
+    return [(float(seconds[k]), float(offsets[k])) for k in firsts]
 
 
 def on_one_clock(parts: Sequence[Times], place: str) -> tuple[float | datetime.datetime, Floats]:
@@ -235,7 +272,7 @@ def _refuse_other_units(start: float, clock: Floats, place: str) -> None:
     signs = {
         unit: f"a Unix time in {unit}"
         for unit in ("ms", "us", "ns")
-        if _UNIX_TIMES[0] < start * SECONDS[unit] < _UNIX_TIMES[1]
+        if UNIX_TIMES[0] < start * SECONDS[unit] < UNIX_TIMES[1]
     }
     if _SHEET_DAYS[0] < start < _SHEET_DAYS[1] and clock.max() < 1000 and (clock % 1).any():
         signs["d"] = "a spreadsheet's date, which counts days"

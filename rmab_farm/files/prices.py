@@ -1,0 +1,273 @@
+"""The price of a kWh and its carbon: as a number, a profile's column, or a table of their own."""
+
+import datetime
+import os
+import re
+import unicodedata
+from contextlib import suppress
+from dataclasses import replace
+from numbers import Real
+
+import numpy as np
+import polars as pl
+
+from rmab_farm._base import limits
+from rmab_farm.demand.profile import Profile
+from rmab_farm.demand.timeline import (
+    DAY,
+    NEARLY_A_DAY,
+    Start,
+    Timetable,
+    dated,
+    window_means,
+)
+from rmab_farm.errors import InputError, finite, not_negative
+from rmab_farm.farm.model import Floats
+from rmab_farm.files.streams import warn
+from rmab_farm.files.tables import timelines
+from rmab_farm.files.tables.cells import Table
+from rmab_farm.files.tables.headers import Column, folded, timed_columns, unit_of, without_unit
+from rmab_farm.files.tables.numerals import (
+    is_missing,
+    is_numeric,
+    read_numbers,
+    split_units,
+    without_currency,
+)
+from rmab_farm.files.tables.options import TableOptions
+from rmab_farm.files.tables.table_reader import Source, read_table
+
+HEADINGS = {
+    "price": ["price", "price_per_kwh", "energy_price", "electricity_price"],
+    "carbon": ["carbon", "carbon_intensity", "co2"],
+}
+# Other headings, in lower case. A job type may well be called "price-api" or "carbon-relay".
+_SIGNS = {
+    "carbon": r"(co2|carbon|emission).*(intensity|[km]wh)",
+    "price": r"(price|tariff|cost|eur|usd|gbp).*[km]wh|(/|per) ?[km]wh|(day.?ahead|spot).?price",
+}
+_CENTS = r"(?<![a-z])(c|ct|cents?|p|pence|¢|[øö]re|rp)(?=[ _]?(/|per|_?[km]wh|[)\]]))"
+_MASS = r"(?<![a-z])(g|grams?|kg|t|tonnes?|lbs?)(?=co2|[^a-z]|$)"
+_GRAMS = {"g": 1, "gram": 1, "kg": 1e3, "t": 1e6, "tonne": 1e6}
+
+
+def with_prices(
+    profile: Profile,
+    price: float | Source | None = None,
+    carbon: float | Source | None = None,
+    *,
+    table: TableOptions | None = None,
+    fill: str | None = None,
+) -> Profile:
+    """The profile with another `price` or `carbon`, each a number or a table over time.
+
+    A table is laid on the profile's clock, and averaged over each window. With any `fill`, a gap
+    in it takes the value before.
+    """
+
+    def by_window(quantity: str, given: float | Source | None, own: Floats | None) -> Floats | None:
+        if given is None:
+            return own
+        if isinstance(given, str) and not os.path.isfile(given):  # noqa: PTH113
+            with suppress(ValueError):
+                given = float(given)
+        if not isinstance(given, Real | float):
+            return _series(quantity, given, profile, table or TableOptions(), fill)
+        check = finite if quantity == "price" else not_negative
+        values = np.full(len(profile), check(f"`{quantity}`", given))
+        _doubt(f"`{quantity}`", quantity, values)
+        return values
+
+    return replace(
+        profile,
+        price=by_window("price", price, profile.price),
+        carbon=by_window("carbon", carbon, profile.carbon),
+    )
+
+
+def quantity_of(heading: str) -> str | None:
+    """ "price" or "carbon", if that is what a column holds."""
+    for quantity, names in HEADINGS.items():
+        if folded(without_unit(heading)) in map(folded, names):
+            return quantity
+    return next((each for each, sign in _SIGNS.items() if re.search(sign, _plain(heading))), None)
+
+
+def read_per_kwh(table: Table, key: str, quantity: str, unit: str = "") -> Floats:
+    """A column as money or grams for a kWh, with NaN for its gaps.
+
+    The unit may be in the heading, in the cells, or given.
+    """
+    heading = table.headings[key]
+    missing = is_missing(table, key)
+    bare, units = split_units(table, key)
+    if bare.cells.schema[key] == pl.String:
+        bare = bare.with_column(key, without_currency(bare.cells[key]))
+    numbers = read_numbers({key: bare}, strict=False)[key].cast(pl.Float64)
+    table.refuse_any(key, numbers.is_null() & ~missing, "is not a number; fix it")
+    least = -limits.LARGEST if quantity == "price" else 0
+    outside = ~numbers.is_between(least, limits.LARGEST)
+    table.refuse_any(key, outside, f"is not from {least} to {limits.LARGEST}; fix it")
+
+    stated = units.drop_nulls().unique().to_list() or [unit]
+    if len(stated) > 1:
+        raise InputError(f"{table.place}: column {heading!r} has several units; keep to one")
+    spelt = _plain(f"{heading} ({stated[0]})" if stated[0] else heading)
+    multiple = _price_multiple(spelt) if quantity == "price" else _carbon_multiple(spelt)
+    if multiple is None:
+        wanted = "g/kWh" if quantity == "carbon" else "money per kWh"
+        raise InputError(f"{table.place}: column {heading!r} must be in {wanted}; convert it")
+    values: Floats = numbers.to_numpy() * multiple
+    if not re.search("[km]wh", spelt):
+        _doubt(f"{table.place}: column {heading!r}", quantity, values[~np.isnan(values)])
+    return values
+
+
+def by_window(table: Table, key: str, values: Floats, grid: timelines.Grid) -> Floats:
+    """The value of each window, on which its rows must agree, or NaN if none has one."""
+    known = ~np.isnan(values)
+    found = np.full(len(grid.edges) - 1, np.nan)
+    found[grid.windows[known][::-1]] = values[known][::-1]
+    problem = (
+        "differs from another row of the same time; keep to one zone or series. "
+        "If the clocks went back, export in UTC"
+    )
+    table.refuse_any(key, pl.Series(known & (found[grid.windows] != values)), problem)
+    return found
+
+
+def _series(
+    quantity: str, source: Source, profile: Profile, options: TableOptions, fill: str | None
+) -> Floats:
+    """The mean of a table's values over each of the profile's windows."""
+    table, key = _read(quantity, source, options)
+    units = table.texts("unit").drop_nulls().unique() if "unit" in table.headings else pl.Series()
+    if len(units) > 1:
+        raise InputError(f"{table.place}: there are several units; keep to one")
+    values = read_per_kwh(table, key, quantity, "".join(units))
+    stamps = timelines.read_stamps(table, [np.arange(len(values))], None)
+
+    # Times of day are a tariff, in which each row holds until the next and the day wraps round.
+    if (
+        isinstance(stamps.start, datetime.time)
+        and stamps.lengths is None
+        and stamps.seconds.max() < DAY
+    ):
+        starts, windows = np.unique(stamps.seconds, return_inverse=True)
+        grid = timelines.Grid(np.append(starts, DAY), windows, np.inf)
+    else:
+        most = limits.FINE_WINDOWS
+        grid = timelines.grid_of(table.place, stamps.seconds, stamps.lengths, most, sparse=False)
+    values = by_window(table, key, values, grid)
+    if fill:
+        values = timelines.carried_forward(values)
+
+    times, values = _on_clock_of(
+        profile, table.place, dated(stamps.clock.start), grid.edges, values
+    )
+    if np.isnan(values).any():
+        raise InputError(
+            f"{table.place}: there is no {quantity} at "
+            f"{profile.time_label(times[np.isnan(values).argmax()])} of the load; the table runs "
+            f"from {stamps.clock.label(0)} to {stamps.clock.label(grid.edges[-1])}. Add rows, or "
+            "give times of day, which repeat. For a gap within the table, give `fill` previous"
+        )
+    return window_means(values, np.append(times, profile.edges[-1]), profile.edges)
+
+
+def _on_clock_of(
+    profile: Profile, place: str, start: Start, edges: Floats, values: Floats
+) -> tuple[Floats, Floats]:
+    """The times in the profile at which the value changes, and the value from each, or NaN."""
+    clock = profile._clock
+    length = float(edges[-1])
+    both_dated = all(isinstance(dated(each), datetime.datetime) for each in (start, clock.start))
+    if length >= NEARLY_A_DAY and not both_dated:
+        timetable = Timetable(place, start, edges[:-1], length)
+    elif both_dated:
+        # Dates do not repeat, so there is no value before the first or after the last.
+        assert isinstance(start, datetime.datetime)
+        long_ago = datetime.timedelta(days=365 * 500)
+        starts = np.append(0, long_ago.total_seconds() + edges)
+        timetable = Timetable(place, start - long_ago, starts)
+        values = np.concatenate([[np.nan], values, [np.nan]])
+    else:
+        timetable = Timetable(place, start, edges, DAY)
+        values = np.append(values, np.nan)
+    times, rows = timetable.laid_on(clock, profile.edges[-1])
+
+    # A load that runs a moment past the table, as a trace may, still has the last value.
+    kept = np.diff(times, append=profile.edges[-1]) > 1e-3
+    kept[0] |= not kept.any()
+    times = times[kept]
+    times[0] = 0
+    return times, values[rows[kept]]
+
+
+def _read(quantity: str, source: Source, options: TableOptions) -> tuple[Table, str]:
+    """The table, and the key of its column of `quantity`."""
+    headings = timelines.HEADINGS | {"unit": ["unit"]}
+    columns = timed_columns({}, headings, "head the times with 'time'")
+    columns["other"] = Column((), doubles=True)
+    check = timelines.series_counter("", limits.FINE_WINDOWS, "keep the rows of the load's period")
+    table = read_table(source, columns, options, limits.ROWS, quantity, check, series=True)
+    table = table.without_repeats_of("time")
+    others = {key: each for key, each in table.headings.items() if key.startswith("other")}
+    others = {key: each for key, each in others.items() if not is_missing(table, key).all()}
+    keys = [key for key, heading in others.items() if quantity_of(heading) == quantity]
+    if not keys:
+        keys = [key for key in others if is_numeric(table, key) and not quantity_of(others[key])]
+        if len(keys) != 1:
+            listed = ", ".join(map(repr, list(others.values())[:12])) or "none"
+            raise InputError(
+                f"{table.place}: no column is headed {quantity!r}, and there are {listed}; "
+                "rename the one that is meant"
+            )
+        if not re.search(f"{quantity}|^value", _plain(others[keys[0]])):
+            warn(table.place, f"column {others[keys[0]]!r} is taken for the {quantity}")
+    if len(keys) > 1:
+        first, second = (others[key] for key in keys[:2])
+        warn(table.place, f"the {quantity} is column {first!r}; to use {second!r}, remove that one")
+    if timelines.zone_named(table):  # a row with no value may be at an hour that the clocks skip
+        table = replace(table, cells=table.cells.filter(~is_missing(table, keys[0])))
+    return table, keys[0]
+
+
+def _plain(heading: str) -> str:
+    return unicodedata.normalize("NFKC", heading[:200]).casefold()
+
+
+def _price_multiple(spelt: str) -> float | None:
+    if not re.search("[km]wh", spelt) and "/" in (unit_of(spelt) or ""):
+        return None
+    money = 1e-2 if re.search(_CENTS, spelt) else 1
+    return money * 1e-3 if "mwh" in spelt else money
+
+
+def _carbon_multiple(spelt: str) -> float | None:
+    found = re.search(_MASS, spelt)
+    grams = _GRAMS.get(found[1].removesuffix("s")) if found else 1
+    if grams is None or "%" in spelt:
+        return None
+    if "mwh" in spelt:
+        return grams / 1e3 if found else None
+    return grams if "kwh" in spelt or (grams == 1 and "/" not in spelt) else None
+
+
+def _doubt(place: str, quantity: str, values: Floats) -> None:
+    """Warn of values with no stated unit that are implausible for a kWh."""
+    if not values.any():
+        return
+    usual = np.abs(values).mean()
+    if quantity == "price" and usual > 3:
+        warn(
+            place,
+            f"a kWh is taken to cost about {usual:.3g}; if that is per MWh or in cents, convert "
+            "it, or say so in a heading such as 'price (EUR/MWh)'",
+        )
+    if quantity == "carbon" and not 2 < usual < 2000:
+        warn(
+            place,
+            f"a kWh is taken to emit about {usual:.3g} g; if the unit is another, convert it, or "
+            "say so in a heading such as 'carbon (kg/kWh)'",
+        )
