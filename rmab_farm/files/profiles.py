@@ -48,8 +48,8 @@ def load_profile(
     Parameters
     ----------
     source : path, frame, str, Profile or Trace
-        A table, the JSON of a monitoring tool, the name of a bundled profile such as "fleet-day",
-        or what has been read already.
+        A table, the JSON of a monitoring tool, what has been read already, or the name of a
+        bundled profile, which is made up: "fleet-day", "racks-day" or "racks-fortnight".
     counts : bool
         Whether the cells are jobs in the window, and not jobs per second.
     labels : mapping, optional
@@ -147,8 +147,9 @@ def finest_profile(
             fill=None if fill is None else one_of("`fill`", fill, ("zero", "previous")),
             window=window,
         )
-        if isinstance(source, Path) and source in BUNDLED.values():  # these are known to be rates
-            profile = replace(profile, _origin=profile._origin._replace(notes=()))
+        if isinstance(source, Path) and source in BUNDLED.values():
+            notes = (f"The load {source.stem} is made up.",)
+            profile = replace(profile, _origin=profile._origin._replace(notes=notes))
     return profile if speedup == 1 else rewindowed(profile, None, speedup)
 
 
