@@ -51,7 +51,8 @@ def simulate(
     inputs: list[str | Path] = [policy, *recorded.files, *filter(None, [schedule])]
     source.guard(out, *inputs)
     source.guard_plot(plot, *inputs)
-    farm, load = source.load(), recorded.load(source.table)
+    farm = source.load()
+    load = recorded.load(source.table)
     from rmab_farm import simulate
     from rmab_farm.report import plot_files
     from rmab_farm.simulate import run_reports
@@ -105,7 +106,8 @@ def compare(
 ) -> Report:
     """Run policies side by side on common random numbers."""
     source.guard_plot(plot, *policy or (), *recorded.files, *filter(None, [schedule]))
-    farm, trace = source.load(), recorded.load(source.table)
+    farm = source.load()
+    trace = recorded.load(source.table)
     from rmab_farm import studies
     from rmab_farm.report import plot_files
     from rmab_farm.studies import comparison

@@ -10,9 +10,10 @@ from rmab_farm._base.reports import Report
 from rmab_farm.cli.app import command
 from rmab_farm.cli.flags import POLICIES, FarmFlags, option
 from rmab_farm.cli.load_flags import LoadFlags
-from rmab_farm.demand.profile import Profile
+from rmab_farm.demand.profile import Profile, how_read
 from rmab_farm.files.output import write_table
-from rmab_farm.relaxation import theory_reports
+from rmab_farm.relaxation.indices import indices_report
+from rmab_farm.relaxation.load_check import windows_report
 
 
 @command
@@ -24,25 +25,26 @@ def check(
     ] = False,
 ) -> Report:
     """Check the heavy-traffic condition, and look for overload, also by window."""
-    farm, load = source.load(), changing.load(source.table)
+    farm = source.load()
+    load = changing.load(source.table)
     result = relaxation.heavy_traffic(farm)
     if load is None:
-        return theory_reports.check(result)._replace(exit_code=int(require and not result.holds))
+        return result._report()._replace(exit_code=int(require and not result.holds))
     if isinstance(load, Profile):
         windows = relaxation.heavy_traffic_by_window(farm, load)
-        report = theory_reports.check_by_window(result, windows, load.time_label)
+        report = windows_report(result, windows, load.time_label, notes=how_read(load))
     else:
-        window, speedup = changing.window, changing.speedup
-        windows = relaxation.heavy_traffic_by_window(farm, load, window=window, speedup=speedup)
-        jobs = load.by_job(farm, speedup)
-        report = theory_reports.check_by_window(result, windows, trace_jobs=jobs)
+        windows = relaxation.heavy_traffic_by_window(
+            farm, load, window=changing.window, speedup=changing.speedup
+        )
+        report = windows_report(result, windows, trace_jobs=load.by_job(farm, changing.speedup))
     return report._replace(exit_code=int(require and not windows["holds"].all()))
 
 
 @command
 def solve(source: FarmFlags) -> Report:
-    """Give OPT, the best efficiency as the farm grows, its flows and prices, and a true bound."""
-    return theory_reports.solve(relaxation.solve(source.load()))
+    """Give OPT, the best efficiency as the farm grows, its flows and fees, and a true bound."""
+    return relaxation.solve(source.load())._report()
 
 
 @command
@@ -57,7 +59,7 @@ def indices(
     frame = relaxation.whittle_indices(farm, finite=finite)
     if out:
         write_table(frame, out)
-    return theory_reports.indices(farm, frame, finite)
+    return indices_report(farm, frame, finite)
 
 
 @command

@@ -5,7 +5,7 @@ from collections.abc import Iterator
 import numpy as np
 import polars as pl
 
-from rmab_farm.demand.profile import Profile
+from rmab_farm.demand.profile import Profile, how_read
 from rmab_farm.demand.trace import Trace
 from rmab_farm.farm.model import Farm, Floats
 from rmab_farm.simulate.results import Replay
@@ -20,7 +20,9 @@ def verdict(result: Replay, farm: Farm, load: Trace | Profile) -> Iterator[str]:
         if load.sizes is not None:
             yield from of_sizes(farm, load.sizes.mean() / farm.sizes[load.job_indices(farm)].mean())
         yield from _of_times(load.times)
-    elif result.job_windows is not None:
+    else:
+        yield from how_read(load)
+        assert result.job_windows is not None
         yield from _of_sample(result.job_windows)
     if result.unfinished > max(1, 0.05 * result.arrivals):  # the last arrival always is
         yield (

@@ -244,7 +244,7 @@ def _steps(
     limits.ROWS.check(places, "windows times groups and job types", "choose longer windows")
     if schedule is None:
         return edges, np.tile(farm.servers, (len(edges) - 1, 1))
-    schedule = schedule.aligned(load.start, edges[-1])
+    schedule = schedule.aligned(load, edges[-1])
     # A start that has been through a file may miss its edge by a rounding.
     near = edges[np.searchsorted(edges[:-1], schedule.starts * (1 - 1e-9))]
     switches = np.where(np.isclose(near, schedule.starts, rtol=1e-9, atol=0), near, schedule.starts)
