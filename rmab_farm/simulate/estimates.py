@@ -11,6 +11,7 @@ from rmab_farm.farm.model import Floats
 
 REPLICATIONS = 10
 STUDENT_T = 2.2621571627982  # its 97.5% point at REPLICATIONS − 1 degrees of freedom
+UNSEEN_JOBS = 6  # that events too rare to be in a run may touch
 
 # Every headline metric is the ratio of two totals.
 RATIOS = {
@@ -32,7 +33,8 @@ class Estimate:
     mean : float
         NaN where nothing was observed, as for the response time if no job finished.
     low, high : float or None
-        The ends of the interval. A single number has none.
+        The ends of the interval. A single number has none. A percentile of too few jobs has
+        an infinite `high`.
 
     Examples
     --------
@@ -59,9 +61,18 @@ class Estimate:
     def __format__(self, spec: str) -> str:
         if not spec:
             return repr(self)
-        return f"{self.mean:{spec}}" + f" ± {self.half_width:{spec}}" * (self.low is not None)
+        if self.low is None:
+            return f"{self.mean:{spec}}"
+        if self.half_width == math.inf:
+            return self._unbounded(spec)
+        return f"{self.mean:{spec}} ± {self.half_width:{spec}}"
+
+    def _unbounded(self, spec: str) -> str:
+        return f"{self.mean:{spec}} ({self.low:{spec}} to {self.high:{spec}})"
 
     def __repr__(self) -> str:
+        if self.half_width == math.inf:
+            return self._unbounded(".3g")
         if not self.half_width > 2 * ROUNDING * abs(self.mean):
             return f"{self.mean:.6g}"
         # Both end at the half-width's second digit.
@@ -83,6 +94,18 @@ def estimate(values: Floats) -> Estimate:
     return Estimate(mean, mean - half_width, mean + half_width)
 
 
+def widened(found: Estimate, arrivals: float, unit: float | None = None) -> Estimate:
+    """An estimate whose luck was taken out, over so many arrivals in all, with room for the unseen.
+
+    What noise is left is often that of rare events, such as a loss, and a run that met none would
+    look exact. So each end allows for a few jobs' worth of `unit`, by default of the mean.
+    """
+    if found.low is None or found.high is None:
+        return found
+    unseen = UNSEEN_JOBS / max(float(arrivals), 1) * (abs(found.mean) if unit is None else unit)
+    return Estimate(found.mean, found.low - unseen, found.high + unseen)
+
+
 def ratio(top: Floats, bottom: Floats) -> Floats:
     """Values whose mean is the ratio of the means, and whose spread is that ratio's.
 
@@ -94,20 +117,24 @@ def ratio(top: Floats, bottom: Floats) -> Floats:
     return np.asarray(centre + (top - centre * bottom) / scale)
 
 
-def share(part: Floats, whole: Floats) -> Estimate:
-    """A ratio that lies between 0 and 1."""
-    found = estimate(ratio(part, whole))
+def share(found: Estimate) -> Estimate:
+    """An estimate of what lies between 0 and 1."""
     if found.low is None or found.high is None:
         return found
-    return Estimate(min(found.mean, 1.0), min(max(found.low, 0.0), 1.0), min(found.high, 1.0))
+    return Estimate(*(min(max(each, 0.0), 1.0) for each in (found.mean, found.low, found.high)))
 
 
-def loss(blocked: Floats, arrivals: Floats, seen: float) -> Estimate:
+def loss(found: Estimate, seen: float, controlled: bool) -> Estimate:
     """The share blocked. A run that saw no loss shows only that it is below 3 / `seen`."""
-    found = share(blocked, arrivals)
     if found.high is None:
         return found
-    return Estimate(found.mean, found.low, min(1.0, max(found.high, float(3 / max(seen, 1)))))
+    high = max(found.high, 3 / max(float(seen), 1))
+    if not (controlled and found.mean > 0):
+        return share(Estimate(found.mean, found.low, high))
+    # Losses come in bursts, and a run that met few also shows little spread. An interval for the
+    # square root of the share allows for that, and reaches higher by this much.
+    skew = found.half_width**2 / (4 * found.mean)
+    return share(widened(Estimate(found.mean, found.low, found.high + skew), seen, unit=1))
 
 
 def metric(totals: Mapping[str, Floats], name: str) -> Floats:

@@ -23,6 +23,7 @@ MIN_STAYS = 10  # a warm-up lasts this many stays of a job, and more if sizes ha
 LIGHT_LOAD = 0.03  # below this, the steps that the Markov kernel wastes make it the slower one
 RARE_JOBS = 5  # of a rare type: a warm-up waits for this many, to learn how long they stay
 LEAST_PRESENCE = 0.01  # jobs in the farm on average; a type with fewer is not waited for
+WARM_UP_BUDGET = 100_000_000  # arrivals, or the length of a replication if that is more
 BLOCK = 2**15  # arrivals drawn at a time
 
 

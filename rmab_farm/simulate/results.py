@@ -1,19 +1,19 @@
 """What a simulation returns."""
 
-from collections.abc import Sequence
+import math
 from dataclasses import dataclass, field
-from typing import Any
 
 import numpy as np
 import polars as pl
 
 from rmab_farm._base.reports import Printable, Report
+from rmab_farm.farm.curves import ROUNDING
 from rmab_farm.farm.model import Farm, Floats
 from rmab_farm.simulate import estimates
-from rmab_farm.simulate.estimates import PERCENTILES, RATIOS, Estimate
-from rmab_farm.simulate.kernels.engine import Tally
+from rmab_farm.simulate.estimates import PERCENTILES, Estimate
+from rmab_farm.simulate.summary import TOTALS, summarise, totals
 
-TOTALS = ("time", "arrivals", "blocked", "completed", "energy", "job_time")
+__all__ = ["TOTALS", "Replay", "Run", "gain", "summarise", "totals"]
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -152,72 +152,31 @@ class Replay(Metrics):
         return run_reports.simulate(self)
 
 
-def totals(tallies: Sequence[Tally]) -> dict[str, Floats]:
-    """The farm's totals in each tally."""
-    return {name: _stack(tallies, name).reshape(len(tallies), -1).sum(axis=1) for name in TOTALS}
-
-
-def summarise(
-    farm: Farm,
-    tallies: Sequence[Tally],
-    sums: dict[str, Floats],
-    percentiles: Floats | None,
-    measured: Floats | None = None,
-) -> dict[str, Any]:
-    """The measured fields of `Metrics`, from a tally and the totals of each replication.
-
-    `percentiles` has what `take_percentiles` gave in each, or is None on the Markov kernel.
-    `measured` has the arrivals simulated by job type, where the tallies are stretched from those.
-    """
-    if percentiles is not None:
-        sums = sums | dict(zip(PERCENTILES, percentiles[:, -1].T, strict=True))
-    named = [*RATIOS, *(name for name in PERCENTILES if name in sums)]
-    found = {name: estimates.estimate(estimates.metric(sums, name)) for name in named}
-    time, busy = _stack(tallies, "time"), _stack(tallies, "busy_time")
-    arrivals, blocked, finished, response = (
-        _stack(tallies, name).T for name in ("arrivals", "blocked", "finished", "response")
-    )
-    seen = arrivals if measured is None else measured.T
-    by_job = _columns("blocking", list(map(estimates.loss, blocked, arrivals, seen.sum(axis=1))))
-    if percentiles is not None:
-        stays = map(estimates.estimate, map(estimates.ratio, response, finished))
-        by_job |= _columns("response_time", list(stays))
-        for name, values in zip(PERCENTILES, percentiles[:, :-1].T, strict=True):
-            by_job |= _columns(name, list(map(estimates.estimate, values)))
-    by_group = map(estimates.share, busy.T, np.outer(farm.servers, time))
-    means = {"throughput": "completed", "power": "energy", "mean_jobs": "job_time"}
-    return found | {
-        "blocking": estimates.loss(sums["blocked"], sums["arrivals"], seen.sum()),
-        "jobs": pl.DataFrame({"name": [job.name for job in farm.jobs], **by_job}),
-        "groups": pl.DataFrame(
-            {
-                "name": [group.name for group in farm.groups],
-                **_columns("utilization", list(by_group)),
-                **{name: _stack(tallies, of).sum(0) / time.sum() for name, of in means.items()},
-            }
-        ),
-        "replications": pl.DataFrame(sums),
-    }
-
-
-def _stack(tallies: Sequence[Tally], name: str) -> Floats:
-    return np.array([getattr(tally, name) for tally in tallies], dtype=float)
-
-
-def _columns(name: str, found: Sequence[Estimate]) -> dict[str, pl.Series]:
-    ends = np.array([(each.mean, each.low, each.high) for each in found], dtype=float).T
-    return {
-        name + suffix: pl.Series(values, nan_to_null=True)
-        for suffix, values in zip(("", "_low", "_high"), ends, strict=True)
-    }
-
-
 def gain(run: Run, baseline: Run, name: str = "efficiency") -> Estimate:
     """The share by which a metric is above the baseline's, from runs made together."""
-    return estimates.estimate(
-        estimates.ratio(by_replication(run, name), by_replication(baseline, name)) - 1
-    )
+    shares = estimates.ratio(by_replication(run, name), by_replication(baseline, name)) - 1
+    if run.replications.equals(baseline.replications):
+        return estimates.estimate(shares)
+    mean = shares.mean()
+    found = estimates.estimate(shares if abs(mean) > ROUNDING else shares - mean)
+    return estimates.widened(found, baseline.arrivals, unit=1)
+
+
+def difference(run: Run | Replay, baseline: Run | Replay, name: str) -> Estimate:
+    """A metric less the baseline's, from runs made together."""
+    values = by_replication(run, name)
+    base_values = by_replication(baseline, name)
+    same = np.isclose(values, base_values, rtol=ROUNDING, atol=0)
+    found = estimates.estimate(np.where(same, 0, values - base_values))
+    if isinstance(run, Replay) or run.replications.equals(baseline.replications):
+        return found
+    own = getattr(run, name)
+    base = getattr(baseline, name)
+    if name in PERCENTILES and math.inf in (own.high, base.high):
+        return Estimate(own.mean - base.mean, own.low - base.high, own.high - base.low)
+    return estimates.widened(found, baseline.arrivals, 1 if name == "blocking" else abs(base.mean))
 
 
 def by_replication(run: Run | Replay, name: str) -> Floats:
+    """One value of a metric for each replication. Their mean is its estimate."""
     return estimates.metric({column.name: column.to_numpy() for column in run.replications}, name)

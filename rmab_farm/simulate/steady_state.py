@@ -1,9 +1,12 @@
-"""The steady state under Poisson arrivals, from independent replications.
+"""The steady state under Poisson arrivals, from replications that share one warm-up.
 
-A pilot run finds the warm-up. Then all replications run from empty, and if they show a drift or
-miss the precision, longer ones run on fresh random numbers. No step depends on the workers.
+A pilot fills the farm. Each replication goes on from a copy of it with random numbers of its own,
+and is measured once it has parted from the others. If they miss the precision, more are added to
+each. If they show that the farm had not settled, the pilot runs on and they start again. No step
+depends on the workers.
 """
 
+import itertools
 import math
 import warnings
 from collections.abc import Sequence
@@ -14,24 +17,101 @@ import numpy as np
 
 from rmab_farm._base.seeds import Seed, branch, seed_of
 from rmab_farm.errors import FarmWarning, InputError, positive, whole
-from rmab_farm.farm.model import Farm, Floats
+from rmab_farm.farm.model import Farm
 from rmab_farm.policy.function_policy import FunctionPolicy
 from rmab_farm.policy.ranks import Policy
-from rmab_farm.simulate import poisson
-from rmab_farm.simulate.estimates import REPLICATIONS, estimate, metric, ratio
+from rmab_farm.simulate import controls, poisson
+from rmab_farm.simulate.estimates import REPLICATIONS, STUDENT_T, estimate, ratio, widened
 from rmab_farm.simulate.kernels.choices import lay_out
 from rmab_farm.simulate.kernels.engine import Tally, Tick
 from rmab_farm.simulate.kernels.events import check_discipline
-from rmab_farm.simulate.kernels.response_times import take, take_percentiles
-from rmab_farm.simulate.poisson import Setting
-from rmab_farm.simulate.replications import in_threads, worker_count
-from rmab_farm.simulate.results import Run, summarise, totals
+from rmab_farm.simulate.kernels.response_times import Row, take
+from rmab_farm.simulate.percentiles import pooled
+from rmab_farm.simulate.poisson import WARM_UP_BUDGET, Setting, SteadyEngine
+from rmab_farm.simulate.replications import Screening, catch_up, in_threads, screen, worker_count
+from rmab_farm.simulate.results import Run
 from rmab_farm.simulate.sizes import Sizes, Workload, workload
+from rmab_farm.simulate.summary import summarise, totals
+
+__all__ = ["PRECISION", "Screening", "run_together", "screen"]
 
 PRECISION = 1e-3
 BUDGET = 500_000_000  # measured arrivals, unless `arrivals` says otherwise
-WARM_UP_BUDGET = 100_000_000  # arrivals in each replication, or its own length if that is more
-FIRST_LENGTH = 10_000
+FIRST_LENGTH = 8_000  # arrivals in each replication
+FIRST_BATCHES = 8  # likewise
+LEAST_GROWTH, MOST_GROWTH = 1.3, 16  # of the length, from one stage to the next
+
+
+class Goal(NamedTuple):
+    precision: float | None
+    longest: int  # arrivals measured in one replication
+
+    @property
+    def longest_warm_up(self) -> int:
+        return max(WARM_UP_BUDGET, self.longest)
+
+
+class Stage(NamedTuple):
+    """Arrivals in each replication: the pilot's, then its own to part from it, then measured."""
+
+    warm_up: int
+    length: int
+
+    @property
+    def parting(self) -> int:
+        """A fifth of a warm-up is three stays. A long run can afford more, for slower drifts."""
+        return self.warm_up // 5 + self.length // 20
+
+
+class Replication(NamedTuple):
+    batches: list[Tally]
+    rows: list[Row]  # of its histogram
+    held: int  # the jobs in the farm at its end
+    events: int
+
+
+class Sample:
+    """What the replications of one policy have measured so far."""
+
+    def __init__(self, pilot: SteadyEngine, work: Workload) -> None:
+        self.pilot = pilot
+        self.work = work
+        self.events = 0
+        self.clear()
+
+    def clear(self) -> None:
+        self.batches: list[list[Tally]] = [[] for _ in range(REPLICATIONS)]
+        self.rows: list[list[Row]] = [[] for _ in range(REPLICATIONS)]
+        self.warm_up = 0  # the fewest arrivals that came before any of the batches
+        self.warm_up_wanted = 0.0  # if the last stage showed that its own was too short
+
+    def add(self, stage: Stage, replications: Sequence[Replication]) -> None:
+        for position, each in enumerate(replications):
+            self.batches[position] += each.batches
+            self.rows[position] += each.rows
+            self.events += each.events
+        self.warm_up = min(self.warm_up or math.inf, stage.warm_up + stage.parting)  # type: ignore[assignment]
+        self.warm_up_wanted = _warm_up_wanted(self.pilot, self.work, stage, replications)
+        batches = controls.stack(self.batches)
+        farm = self.pilot.farm
+        self.counted = controls.summed(batches, axis=1)
+        self.adjusted = controls.without_luck(farm, farm.arrival_rates, farm.servers, batches)
+
+    def tallies(self) -> list[Tally]:
+        """That of each replication, with its luck taken out."""
+        joined = controls.summed(self.adjusted, axis=1)
+        return [Tally._make(fields) for fields in zip(*joined, strict=True)]  # type: ignore[call-overload]
+
+    def errors(self) -> tuple[float, float]:
+        """The efficiency's half-width as a share of it: from the replications, and the batches."""
+        completed = self.adjusted.completed.sum(axis=2)
+        energy = self.adjusted.energy.sum(axis=2)
+        if not completed.sum() > 0:  # a function may refuse every job
+            return 0.0, 0.0
+        values = ratio(completed.sum(axis=1), energy.sum(axis=1))
+        efficiency = widened(estimate(values), self.counted.arrivals.sum())
+        by_batch = STUDENT_T * ratio(completed.ravel(), energy.ravel()).std() / energy.size**0.5
+        return efficiency.half_width / efficiency.mean, float(by_batch) / efficiency.mean
 
 
 def run_together(
@@ -52,100 +132,43 @@ def run_together(
     Without `warn`, only `notes` and `converged` tell of a run that fell short.
     """
     check_discipline(farm, discipline)
-    work, seed, threads = workload(farm, sizes), seed_of(rng), worker_count(workers)
+    work = workload(farm, sizes)
+    seed = seed_of(rng)
+    threads = worker_count(workers)
     goal = _goal(arrivals, precision)
+    root = np.random.SeedSequence(seed)
     settings = [Setting(farm, lay_out(farm, p), work, discipline, percentiles) for p in policies]
     if any(setting.layout.function for setting in settings):
         threads = 1  # a function may keep state
-    stage = _run_stages(farm, settings, work, goal, np.random.SeedSequence(seed), threads)
+    samples = [Sample(setting.start(branch(root, 0)), work) for setting in settings]
+    _run_stages(farm, samples, goal, root, threads)
 
     runs = []
-    for policy, group, events in zip(policies, stage.replications, stage.events, strict=True):
-        tallies = [each.tally for each in group]
-        markov = group[0].percentiles is None
-        tails = None if markov else np.array([each.percentiles for each in group])
-        shortfalls = _shortfalls(group, stage.warm_up, work, farm, goal)
+    for policy, sample in zip(policies, samples, strict=True):
+        shortfalls = _shortfalls(sample, goal)
         for shortfall in shortfalls if warn else ():
             warnings.warn(f"policy {policy.name!r}: {shortfall}", FarmWarning, stacklevel=3)
-        sums = totals(tallies)
+        tallies = sample.tallies()
+        histogram = sample.pilot.histogram
+        tails = histogram and pooled(sample.rows, len(farm.jobs), histogram.dropped_bits)
+        measured = sample.counted.arrivals
         runs.append(
             Run(
-                **summarise(farm, tallies, sums, tails),
+                **summarise(farm, tallies, totals(tallies), tails, measured, controlled=True),
                 policy=policy.name,
                 discipline=discipline,
                 sizes=work.name,
-                events=events,
+                events=sample.pilot.events + sample.events,
                 seed=seed,
                 notes=(*shortfalls, *work.notes),
                 farm=farm,
-                arrivals=int(sums["arrivals"].sum()),
-                warm_up=stage.warm_up,
-                kernel="markov" if markov else "event",
+                arrivals=int(measured.sum()),
+                warm_up=sample.warm_up,
+                kernel="event" if histogram else "markov",
                 converged=not shortfalls,
             )
         )
     return runs
-
-
-class Screening(NamedTuple):
-    """One run of each policy, without intervals. Arrays are by policy, and then by job type."""
-
-    efficiency: Floats
-    throughput: Floats
-    warm_up: int
-    arrivals: Floats
-    blocked: Floats
-    p99: Floats  # NaN on the Markov kernel
-
-
-def screen(
-    farm: Farm,
-    policies: Sequence[Policy],
-    arrivals: int,
-    seed: np.random.SeedSequence,
-    workers: int,
-    *,
-    percentiles: bool = False,
-) -> Screening:
-    """Try each policy once on the same random numbers. The first sets the warm-up."""
-    work = workload(farm, "exponential")
-    settings = [Setting(farm, lay_out(farm, each), work, "ps", percentiles) for each in policies]
-    warm_up, _ = poisson.warm_up(settings[0].start(seed), work, WARM_UP_BUDGET)
-    length = max(arrivals, warm_up)
-    jobs = [(setting, seed) for setting in settings]
-    replicate = partial(_replicate, warm_up, length)
-    done = in_threads(replicate, jobs, len(jobs) * (warm_up + length), workers)
-    sums, unknown = totals([each.tally for each in done]), np.full(len(farm.jobs), np.nan)
-    return Screening(
-        efficiency=sums["completed"] / sums["energy"],
-        throughput=sums["completed"] / sums["time"],
-        warm_up=warm_up,
-        arrivals=np.array([each.tally.arrivals for each in done]),
-        blocked=np.array([each.tally.blocked for each in done]),
-        p99=np.array([unknown if d.percentiles is None else d.percentiles[:-1, -1] for d in done]),
-    )
-
-
-class Goal(NamedTuple):
-    precision: float | None
-    longest: int  # arrivals measured in one replication
-
-    @property
-    def longest_warm_up(self) -> int:
-        return max(WARM_UP_BUDGET, self.longest)
-
-
-class Replication(NamedTuple):
-    halves: tuple[Tally, Tally]
-    tally: Tally
-    percentiles: Floats | None
-    events: int
-
-
-class Stage(NamedTuple):
-    replications: list[list[Replication]]  # by policy
-    events: list[int]
-    warm_up: int
 
 
 def _goal(arrivals: int | None, precision: float | None) -> Goal:
@@ -157,41 +180,45 @@ def _goal(arrivals: int | None, precision: float | None) -> Goal:
 
 
 def _run_stages(
-    farm: Farm,
-    settings: list[Setting],
-    work: Workload,
-    goal: Goal,
-    seed: np.random.SeedSequence,
-    threads: int,
-) -> Stage:
-    pilots = [
-        poisson.warm_up(setting.start(branch(seed, 0)), work, goal.longest_warm_up)
-        for setting in settings
-    ]
-    warm_up, events = max(pilot[0] for pilot in pilots), [pilot[1] for pilot in pilots]
-    least = max(FIRST_LENGTH, warm_up, _length_to_see_all(farm))
-    length = min(goal.longest, least) if goal.precision else goal.longest
-    attempt = 0
-    while True:
-        attempt += 1
-        warm_up = max(warm_up, length // 20)
-        jobs = [
-            (setting, branch(seed, attempt, i)) for setting in settings for i in range(REPLICATIONS)
-        ]
-        replicate = partial(_replicate, warm_up, length)
-        done = in_threads(replicate, jobs, len(jobs) * (warm_up + length), threads)
-        groups = [done[i : i + REPLICATIONS] for i in range(0, len(done), REPLICATIONS)]
-        for position, group in enumerate(groups):
-            events[position] += sum(each.events for each in group)
+    farm: Farm, samples: list[Sample], goal: Goal, seed: np.random.SeedSequence, threads: int
+) -> None:
+    """Fill the samples until they reach the goal, or all that it allows."""
+    longest_warm_up = goal.longest_warm_up
+    warm_up = max(poisson.warm_up(each.pilot, each.work, longest_warm_up)[0] for each in samples)
+    length = goal.longest
+    if goal.precision:
+        length = min(length, max(FIRST_LENGTH, warm_up // 3, _length_to_see_all(farm)))
+    measured = 0
+    for attempt in itertools.count(1):
+        # Run what is missing. A stage that only adds a little gets few batches.
+        stage = Stage(warm_up, length - measured)
+        count = controls.batches_in_fold(farm, length, FIRST_BATCHES) * stage.length // length
+        catch_up([each.pilot for each in samples], warm_up, threads)
+        seeds = [branch(seed, attempt, position) for position in range(REPLICATIONS)]
+        jobs = list(itertools.product([each.pilot for each in samples], seeds))
+        replicate = partial(_replicate, stage, max(2, count))
+        done = in_threads(replicate, jobs, len(jobs) * (stage.parting + stage.length), threads)
+        for position, sample in enumerate(samples):
+            sample.add(stage, done[position * REPLICATIONS : (position + 1) * REPLICATIONS])
+        measured = length
 
-        wanted = max(_warm_up_wanted(group, warm_up, work, farm) for group in groups)
-        next_warm_up = min(goal.longest_warm_up, math.ceil(wanted))
-        miss = max(map(_relative_error, groups)) / goal.precision if goal.precision else 0
-        # Aim past the goal: a last stage that barely passes would favour narrow intervals.
-        next_length = math.ceil(min(goal.longest, length * 2 * miss**2)) if miss > 1 else length
-        if (next_warm_up, next_length) == (warm_up, length):
-            return Stage(groups, events, warm_up)
-        warm_up, length = next_warm_up, next_length
+        # Start again if the farm had not settled.
+        wanted = max(sample.warm_up_wanted for sample in samples)
+        if wanted and warm_up < longest_warm_up:
+            warm_up = min(longest_warm_up, math.ceil(wanted))
+            measured = 0
+            for sample in samples:
+                sample.clear()
+            continue
+
+        # Stop, or aim a little past the goal, as each stage has to part from the pilot anew.
+        if not goal.precision or length == goal.longest:
+            return
+        # Ten replications can agree by chance, so the batches must show the precision too.
+        miss = max(max(sample.errors()) for sample in samples) / goal.precision
+        if miss <= 1:
+            return
+        length = math.ceil(min(goal.longest, length * min(LEAST_GROWTH * miss**2, MOST_GROWTH)))
 
 
 def _length_to_see_all(farm: Farm) -> int:
@@ -206,58 +233,72 @@ def _length_to_see_all(farm: Farm) -> int:
 
 
 def _replicate(
-    warm_up: int, length: int, job: tuple[Setting, np.random.SeedSequence], tick: Tick
+    stage: Stage, count: int, job: tuple[SteadyEngine, np.random.SeedSequence], tick: Tick
 ) -> Replication:
-    setting, seed = job
-    engine = setting.start(seed)
-    events = engine.advance(warm_up, tick).events
+    pilot, seed = job
+    engine = pilot.fork(seed)
+    engine.advance(stage.parting, tick)
     if engine.histogram:
         take(engine.histogram)
-    first, second = engine.advance(length // 2, tick), engine.advance(length - length // 2, tick)
-    tally, tails = first.join(second), engine.histogram and take_percentiles(engine.histogram)
-    return Replication((first, second), tally, tails, events + tally.events)
+    batches = controls.in_batches(engine, stage.length, count, tick)
+    rows = take(engine.histogram) if engine.histogram else []
+    return Replication(batches, rows, engine.jobs_held, engine.events)
 
 
-def _relative_error(group: list[Replication]) -> float:
-    efficiency = estimate(metric(totals([each.tally for each in group]), "efficiency"))
-    return efficiency.half_width / efficiency.mean if efficiency.mean > 0 else math.inf
+def _warm_up_wanted(
+    pilot: SteadyEngine, work: Workload, stage: Stage, replications: Sequence[Replication]
+) -> float:
+    """A longer warm-up if the replications show that theirs was too short, or else zero."""
+    batches = controls.stack([each.batches for each in replications])
+    discarded = stage.warm_up + stage.parting
+    wanted = 0.0
+
+    # They may have reached a slower server than the pilot did.
+    filling = poisson.time_to_fill(controls.summed(batches, (0, 1)), work) * pilot.arrival_rate
+    if filling > 2 * discarded:
+        wanted = filling
+
+    # The jobs held may still drift. Under heavy tails they do for ever, so it counts from 1%.
+    job_time = np.array_split(batches.job_time.sum(axis=2), 2, axis=1)
+    time = np.array_split(batches.time, 2, axis=1)
+    before = ratio(job_time[0].sum(axis=1), time[0].sum(axis=1))
+    after = ratio(job_time[1].sum(axis=1), time[1].sum(axis=1))
+    drift = estimate(after - before)
+    if abs(drift.mean) > max(2 * drift.half_width, 0.01 * after.mean()):
+        wanted = max(wanted, 4 * discarded)
+
+    # They may not have parted yet. The jobs held take a step or two at each arrival, so they need
+    # about as many arrivals as their variance to forget where they began.
+    grown = batches.growth.sum(axis=2).cumsum(axis=1)
+    held = grown - grown[:, -1:] + [[each.held] for each in replications]
+    if 2 * held.var() > stage.parting:
+        wanted = max(wanted, 2 * stage.warm_up, 20 * held.var())
+    return wanted
 
 
-def _warm_up_wanted(group: list[Replication], warm_up: int, work: Workload, farm: Farm) -> float:
-    """`warm_up`, or a longer one if the replications show that it was too short."""
-    longest = max(poisson.time_to_fill(each.tally, work) for each in group)
-    filling = longest * float(farm.arrival_rates.sum())
-    early, late = (totals([each.halves[half] for each in group]) for half in (0, 1))
-    before, after = (ratio(half["job_time"], half["time"]) for half in (early, late))
-    growth = estimate(after - before)
-    # Under heavy tails the jobs held creep up for ever, so a drift counts from 1%.
-    if growth.mean > max(2 * growth.half_width, 0.01 * after.mean()):
-        return max(filling, 4 * warm_up)
-    return filling if filling > 2 * warm_up else warm_up
-
-
-def _shortfalls(
-    group: list[Replication], warm_up: int, work: Workload, farm: Farm, goal: Goal
-) -> list[str]:
+def _shortfalls(sample: Sample, goal: Goal) -> list[str]:
+    """What makes a sample doubtful, in sentences."""
     found = []
-    if (wanted := _warm_up_wanted(group, warm_up, work, farm)) > warm_up:
+    if sample.warm_up_wanted:
         found.append(
-            f"the farm had not settled after a warm-up of {warm_up:,} arrivals, so the results "
-            f"are biased; set `arrivals` to {REPLICATIONS * wanted:.1e} or more for a longer one"
+            f"the farm had not settled after a warm-up of {sample.warm_up:,} arrivals, so the "
+            f"results are biased; set `arrivals` to {REPLICATIONS * sample.warm_up_wanted:.1e} or "
+            "more for a longer one"
         )
-    if (wanted := _length_to_see_all(farm)) > goal.longest:
+    wanted = _length_to_see_all(sample.pilot.farm)
+    if wanted > goal.longest:
         found.append(
             "a rare job type takes much of the energy, and too few of its jobs came, so the "
             f"results are biased; set `arrivals` to {REPLICATIONS * wanted:.1e} or more"
         )
-    served = np.array([(each.tally.work.sum(), each.tally.mean_work.sum()) for each in group])
-    size = estimate(ratio(*served.T))
-    if 1 - size.mean > max(2 * size.half_width, 0.01) and not work.exponential:
+    size = estimate(ratio(sample.counted.work.sum(axis=1), sample.counted.mean_work.sum(axis=1)))
+    if 1 - size.mean > max(2 * size.half_width, 0.01) and not sample.work.exponential:
         found.append(
             f"the sizes served average {size.mean:.3g} of their mean, so the results are biased; "
             "their tail is too heavy for a run of this length"
         )
-    if goal.precision and (error := _relative_error(group)) > goal.precision:
+    error, _ = sample.errors()
+    if goal.precision and error > goal.precision:
         needed = REPLICATIONS * goal.longest * 2 * (error / goal.precision) ** 2
         found.append(
             f"gave up at precision {error:.2g}, short of {goal.precision:g}, after "

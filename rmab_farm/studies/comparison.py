@@ -5,7 +5,6 @@ from __future__ import annotations
 from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
 
-import numpy as np
 import polars as pl
 
 from rmab_farm._base.layout import page, table
@@ -13,8 +12,7 @@ from rmab_farm._base.reports import Printable, Report
 from rmab_farm._base.seeds import Seed
 from rmab_farm.demand.profile import Profile
 from rmab_farm.errors import InputError
-from rmab_farm.farm.curves import ROUNDING
-from rmab_farm.farm.model import Farm, Floats
+from rmab_farm.farm.model import Farm
 from rmab_farm.files.farms import FarmLike, resolve_farm
 from rmab_farm.policy.function_policy import FunctionPolicy
 from rmab_farm.policy.ranks import Policy
@@ -29,8 +27,8 @@ from rmab_farm.resolve import (
 )
 from rmab_farm.simulate import run_reports
 from rmab_farm.simulate.by_window.trace_replay import replay_together
-from rmab_farm.simulate.estimates import PERCENTILES, RATIOS, Estimate, estimate
-from rmab_farm.simulate.results import Replay, Run, by_replication
+from rmab_farm.simulate.estimates import PERCENTILES, RATIOS, Estimate
+from rmab_farm.simulate.results import Replay, Run, difference
 from rmab_farm.simulate.sizes import Sizes
 from rmab_farm.simulate.steady_state import run_together
 
@@ -150,9 +148,7 @@ def compare(
             runs = [with_overload(run, load) for run in runs]
     own = [(run.policy, name, getattr(run, name)) for run in runs for name in METRICS]
     paired = [
-        (run.policy, name, _difference(by_replication(run, name), by_replication(runs[0], name)))
-        for run in runs[1:]
-        for name in METRICS
+        (run.policy, name, difference(run, runs[0], name)) for run in runs[1:] for name in METRICS
     ]
     return Comparison(tuple(runs), _table(own), _table(paired))
 
@@ -167,11 +163,6 @@ def with_overload(replay: Replay, profile: Profile) -> Replay:
         farm, rates, windows[on].to_numpy() if on[0] in windows else None
     )
     return replace(replay, windows=windows.with_columns(overloaded=overloaded))
-
-
-def _difference(values: Floats, baseline: Floats) -> Estimate:
-    same = np.isclose(values, baseline, rtol=ROUNDING, atol=0)
-    return estimate(np.where(same, 0, values - baseline))
 
 
 def _resolve(farm: Farm, given: Sequence[PolicyOrFunction] | None) -> list[Policy | FunctionPolicy]:

@@ -64,11 +64,12 @@ def test_a_tail_that_the_run_never_saw_is_reported():
     assert any("infinite variance" in note for note in run.notes)
 
 
-def test_events_count_each_arrival_and_departure_with_the_warm_up():
-    run = simulate.run(one_group(2, servers=30), arrivals=10**6, percentiles=True, rng=1)
-    assert run.arrivals == 10**6
-    pilot = run.events / 2 - run.arrivals - 10 * run.warm_up
-    assert 0 < pilot < 2 * run.warm_up
+def test_the_warm_up_is_paid_once_and_counts_among_the_events():
+    run = simulate.run(one_group(2000, servers=3000), arrivals=10**4, percentiles=True, rng=1)
+    assert run.arrivals == 10**4
+    assert run.warm_up > 10 * 2000
+    # The pilot's, and a fifth of it for each replication to part from the others.
+    assert 2 * run.warm_up < run.events / 2 - run.arrivals < 3 * run.warm_up
 
 
 def test_no_loss_seen_is_not_no_loss():
@@ -95,7 +96,7 @@ def test_a_nearly_idle_farm_takes_the_event_kernel():
 @pytest.mark.parametrize("percentiles", [False, True])
 def test_memory_does_not_grow_with_the_run(percentiles):
     peaks = []
-    for arrivals in (1000, 500_000, 4 * 10**6):
+    for arrivals in (1000, 10**6, 4 * 10**6):
         tracemalloc.start()
         simulate.run(BENCH, arrivals=arrivals, percentiles=percentiles, rng=1, workers=1)
         peaks.append(tracemalloc.get_traced_memory()[1])

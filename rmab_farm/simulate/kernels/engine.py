@@ -8,9 +8,11 @@ from typing import NamedTuple, Self
 
 import numpy as np
 
+from rmab_farm._base.jit import kernel
 from rmab_farm.farm.model import Farm, Floats, Ints
 from rmab_farm.simulate.kernels.choices import Layout, with_floors
-from rmab_farm.simulate.kernels.server_state import collect, empty_pool, switch_servers
+from rmab_farm.simulate.kernels.primitives import Records, records
+from rmab_farm.simulate.kernels.server_state import empty_pool, switch_servers
 
 # Told of the arrivals done after every block. It raises to stop the run.
 Tick = Callable[[float], None]
@@ -52,9 +54,11 @@ class Engine:
         self.held_by_group = np.zeros(len(farm.groups))
         self.offered = 0  # the arrivals in all tallies so far
         self.events = 0  # likewise
-        self.off_powers = np.array([group.off_power for group in farm.groups])
-        self.heaviest = np.zeros(len(farm.groups))  # the most work that a job brings to each group
-        np.maximum.at(self.heaviest, farm.edges.group, farm.work)
+        heaviest = np.zeros(len(farm.groups))  # the most work that a job brings to each group
+        np.maximum.at(heaviest, farm.edges.group, farm.work)
+        off_powers = [float(group.off_power) for group in farm.groups]
+        self.group_facts = records(servers=farm.servers, heaviest=heaviest, off_power=off_powers)
+        self.level_facts = records(rate=farm.levels.rate, power=farm.levels.power)
         # Ctrl-C is seen between blocks, so a block shrinks where one event can take long.
         longest = int(np.bincount(farm.edges.job, farm.buffers[farm.edges.group]).max())
         self.block = min(2**16, max(1, 2**26 // longest))
@@ -71,7 +75,7 @@ class Engine:
     def copy(self) -> Self:
         """The same jobs on the same servers, with the counts of arrivals and events at zero."""
         twin = copy.copy(self)
-        twin.pool = copy.deepcopy(self.pool)
+        twin.pool = self.pool._make(map(copy.copy, self.pool))
         twin.offered = twin.events = 0
         return twin
 
@@ -87,33 +91,27 @@ class Engine:
 
         `completed` is the work done, which counts jobs of mean size 1 with the least noise.
         """
-        farm = self.farm
-        levels = farm.levels
-        arrivals, blocked, above, asleep = collect(self.pool, elapsed)
-
-        # The server-time spent at each level is that at or above it, less that above it.
-        first = levels.start[:-1]
-        at_least = np.append(0.0, above[:-1])
-        at_least[first] = farm.servers * float(elapsed) - asleep
-        spent = np.maximum(at_least - above, 0) * unit
-        work = np.add.reduceat(spent * levels.rate, first)
+        pool = self.pool
+        by_job = np.full((3, len(pool.jobs)), np.nan)
+        by_group = np.zeros((5, len(pool.groups)))
+        offered, admitted = _collect_jobs(pool.jobs, by_job)
+        facts = self.group_facts, self.level_facts
+        deepest_stay = _collect_groups(
+            pool.groups, pool.levels, *facts, float(elapsed), unit, by_group
+        )
+        arrivals, blocked, unknown = by_job
+        work, energy, busy_time, job_time, held = by_group
 
         # The jobs that were let in and are not held have left.
-        held = np.add.reduceat(self.pool.levels["above"], first, dtype=float)
         growth = held - self.held_by_group
-        offered = int(arrivals.sum())
-        departures = int(offered - blocked.sum() - growth.sum())
+        events = offered + int(admitted - growth.sum())
         self.held_by_group = held
         self.offered += offered
-        self.events += offered + departures
-
-        reached = (at_least > 0) & (levels.occupancy > 0)
-        stays = (levels.occupancy * self.heaviest[levels.group])[reached] / levels.rate[reached]
-        unknown = np.full_like(arrivals, np.nan)
+        self.events += events
         return Tally(
             time=elapsed * unit,
-            events=offered + departures,
-            deepest_stay=stays.max(initial=0),
+            events=events,
+            deepest_stay=deepest_stay,
             arrivals=arrivals,
             blocked=blocked,
             finished=unknown,
@@ -121,8 +119,65 @@ class Engine:
             completed=work,
             work=work,
             mean_work=work,
-            energy=np.add.reduceat(spent * levels.power, first) + asleep * unit * self.off_powers,
-            busy_time=above[first] * unit,
-            job_time=np.add.reduceat(above, first) * unit,
+            energy=energy,
+            busy_time=busy_time,
+            job_time=job_time,
             growth=growth,
         )
+
+
+@kernel
+def _collect_jobs(jobs: Records, found: Floats) -> tuple[int, float]:
+    """Move each type's arrivals and losses to `found`. Return the jobs offered and let in."""
+    offered = 0
+    admitted = 0.0
+    for j in range(len(jobs)):
+        job = jobs[j]
+        found[0, j] = job.arrivals
+        found[1, j] = job.blocked
+        offered += job.arrivals
+        admitted += job.arrivals - job.blocked
+        job.arrivals = 0
+        job.blocked = 0
+    return offered, admitted
+
+
+@kernel
+def _collect_groups(
+    groups: Records,
+    levels: Records,
+    group_facts: Records,
+    level_facts: Records,
+    elapsed: float,
+    unit: float,
+    found: Floats,
+) -> float:
+    """Add up each group's work, energy, busy time, job time and jobs held in the rows of `found`.
+
+    Return the deepest stay. The stamps start again from zero, and so must the clock of `move`.
+    """
+    deepest_stay = 0.0
+    for k in range(len(groups)):
+        group = groups[k]
+        asleep = max(group.asleep * elapsed - group.stamp, 0.0)
+        group.stamp = 0
+        found[1, k] = asleep * unit * group_facts[k].off_power
+
+        # The server-time spent with n jobs is that with at least n, less that with more.
+        at_least = group_facts[k].servers * elapsed - asleep
+        for n in range(group.buffer + 1):
+            level = levels[group.level + n]
+            facts = level_facts[group.level + n]
+            above = max(level.above * elapsed - level.stamp, 0.0)
+            level.stamp = 0
+            spent = max(at_least - above, 0.0) * unit
+            found[0, k] += spent * facts.rate
+            found[1, k] += spent * facts.power
+            if n == 0:
+                found[2, k] = above * unit
+            elif at_least > 0:
+                deepest_stay = max(deepest_stay, n * group_facts[k].heaviest / facts.rate)
+            found[3, k] += above * unit
+            found[4, k] += level.above
+            at_least = above
+    return deepest_stay

@@ -5,7 +5,6 @@ tournament tree over the servers gives the next departure, which goes before an 
 same instant.
 """
 
-from functools import partial
 from typing import Any, NamedTuple, Self
 
 import numpy as np
@@ -85,6 +84,7 @@ class EventEngine(Engine):
             finished=records(jobs=np.zeros(len(layout.choices)), response=0.0),
             histogram=self.histogram,
         )
+        self.mean_sizes = farm.sizes.copy()
         self.tallied = 0.0
 
     def copy(self) -> Self:
@@ -111,19 +111,14 @@ class EventEngine(Engine):
 
     def tally_at(self, now: float) -> Tally:
         """The totals since the last tally, up to `now`."""
-        farm = self.farm
-        choices = self.pool.choices
         finished = self.queues.finished
-        by_job: Any = partial(np.bincount, choices["job"], minlength=len(farm.jobs))
-        by_group: Any = partial(np.bincount, choices["group"], minlength=len(farm.groups))
+        by_job = np.zeros((2, len(self.farm.jobs)))
+        by_group = np.zeros((2, len(self.farm.groups)))
+        _collect_finished(finished, self.pool.choices, self.mean_sizes, by_job, by_group)
         tally = self.tally(now - self.tallied)._replace(
-            finished=by_job(finished["jobs"]),
-            response=by_job(finished["response"]),
-            completed=by_group(finished["jobs"]),
-            mean_work=by_group(finished["jobs"] * farm.sizes[choices["job"]] * choices["slowness"]),
+            finished=by_job[0], response=by_job[1], completed=by_group[0], mean_work=by_group[1]
         )
         self.tallied = now
-        finished[:] = 0
         return tally
 
     def check_clock(self, now: float, size: float) -> None:
@@ -134,6 +129,22 @@ class EventEngine(Engine):
                 "past the limit of 1e13 to 1 that the clock resolves; check the units of time "
                 "and size, or make the run shorter"
             )
+
+
+@kernel
+def _collect_finished(
+    finished: Records, choices: Records, sizes: Floats, by_job: Floats, by_group: Floats
+) -> None:
+    """Add up the jobs that have left: by type with their stays, by group with their work."""
+    for position in range(len(choices)):
+        choice = choices[position]
+        done = finished[position]
+        by_job[0, choice.job] += done.jobs
+        by_job[1, choice.job] += done.response
+        by_group[0, choice.group] += done.jobs
+        by_group[1, choice.group] += done.jobs * sizes[choice.job] * choice.slowness
+        done.jobs = 0
+        done.response = 0
 
 
 @kernel

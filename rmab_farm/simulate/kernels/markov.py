@@ -62,9 +62,10 @@ class MarkovEngine(Engine):
         steps_per_arrival = self.step_rate / self.arrival_rate
         steps = round(arrivals * steps_per_arrival)
         self.walk(steps, lambda done: tick(done / steps_per_arrival))
-        departed = self.pool.groups["departed"].copy()
-        self.pool.groups["departed"] = 0
-        return self.tally(steps, unit=1 / self.step_rate)._replace(mean_work=departed)
+        counts = self.pool.groups["departed"]
+        tally = self.tally(steps, unit=1 / self.step_rate)._replace(mean_work=counts.copy())
+        counts[:] = 0
+        return tally
 
     def walk(self, steps: int, tick: Tick) -> None:
         """Take this many steps."""

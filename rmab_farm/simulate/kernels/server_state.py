@@ -11,7 +11,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from rmab_farm._base.jit import inline, kernel, lowest_bit, rarely
-from rmab_farm.farm.model import Farm, Floats, Ints
+from rmab_farm.farm.model import Farm, Ints
 from rmab_farm.simulate.kernels.choices import AT_RANDOM, Layout, with_floors
 from rmab_farm.simulate.kernels.primitives import Records, index, records, starts
 
@@ -94,19 +94,6 @@ def empty_pool(farm: Farm, layout: Layout, servers_on: Ints) -> Pool:
     if (servers_on < farm.servers).any():
         switch_servers(pool, np.array(servers_on, dtype=np.int64))
     return pool
-
-
-def collect(pool: Pool, elapsed: float) -> tuple[Floats, Floats, Floats, Floats]:
-    """Arrivals and losses by job type, and `above` and `asleep` integrated over `elapsed`.
-
-    The counts start again from zero, and so must the clock that `move` is given.
-    """
-    above = np.maximum(pool.levels["above"] * float(elapsed) - pool.levels["stamp"], 0)
-    asleep = np.maximum(pool.groups["asleep"] * float(elapsed) - pool.groups["stamp"], 0)
-    arrivals = pool.jobs["arrivals"].astype(float)
-    blocked = pool.jobs["blocked"].copy()
-    pool.levels["stamp"] = pool.groups["stamp"] = pool.jobs["arrivals"] = pool.jobs["blocked"] = 0
-    return arrivals, blocked, above, asleep
 
 
 @kernel
