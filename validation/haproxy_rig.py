@@ -8,85 +8,170 @@ import subprocess
 import sys
 import tempfile
 import time
-from contextlib import ExitStack, asynccontextmanager, closing, suppress
+from contextlib import ExitStack, closing, contextmanager, suppress
+from dataclasses import replace
 from pathlib import Path
+from typing import NamedTuple
+
+import numpy as np
+import polars as pl
+
+import rmab_farm as rf
 
 PROGRAM = shutil.which("haproxy", path=f"{os.environ.get('PATH', '')}{os.pathsep}/usr/sbin")
-REPLY = b"HTTP/1.1 200 OK\r\nContent-Length: 0\r\nConnection: close\r\n\r\n"
+REPLY = b"HTTP/1.1 200 OK\r\nContent-Length: 0\r\n\r\n"
+
+
+class Outcome(NamedTuple):
+    energy: float  # from the first arrival to the last
+    refused: int
+    p99: float  # of the jobs that were served
 
 
 class Server:
-    """Processor sharing, as in the model: n jobs each get 1/n of the rate. A path is a size."""
+    """Processor sharing, as in the model: n jobs each get μ(n)/n. A request's path is its size."""
 
     def __init__(self, group):
-        self.group, self.left, self.busy = group, {}, []
-        self.clock, self.alarm = 0.0, None
+        self.group = group
+        self.left = {}  # the work of each job, by its connection
+        self.changes = [(time.monotonic(), 0)]  # when the number of jobs changed, and to what
+        self.alarm = None
 
     async def accept(self, reader, writer):
-        try:
-            request = await reader.readuntil(b"\r\n\r\n")
-        except (asyncio.IncompleteReadError, ConnectionError):
-            writer.close()  # a health check
-        else:
-            self.update({writer: float(request.split()[1][1:])})
+        with suppress(EOFError, ConnectionError, asyncio.CancelledError), closing(writer):
+            while True:
+                method, path, *_ = (await reader.readuntil(b"\r\n\r\n")).split()
+                if method == b"OPTIONS":  # a health check
+                    writer.write(REPLY)
+                else:
+                    self.update({writer: float(path[1:])})
 
     def update(self, arrived):
-        now, rate = time.monotonic(), self.group.service_rate
+        now = time.monotonic()
         if self.left:
-            self.busy.append((self.clock, now))
-            done = (now - self.clock) * rate / len(self.left)
+            done = (now - self.changes[-1][0]) * self.rate_of_a_job()
             self.left = {job: work - done for job, work in self.left.items()}
             self.alarm.cancel()
-        self.clock = now
         self.left |= arrived
         for job in [job for job, work in self.left.items() if work <= 1e-9]:
             del self.left[job]
             job.write(REPLY)
-            job.close()
+        self.changes.append((now, len(self.left)))
         if self.left:
-            wait = min(self.left.values()) * len(self.left) / rate
+            wait = min(self.left.values()) / self.rate_of_a_job()
             self.alarm = asyncio.get_running_loop().call_later(wait, self.update, {})
 
-    def busy_time(self, until):
-        return sum(max(0, min(end, until) - start) for start, end in self.busy)
+    def rate_of_a_job(self):
+        return self.group.rates[min(len(self.left), self.group.buffer)] / len(self.left)
+
+    def energy(self, start, end):
+        times, jobs = zip(*self.changes, strict=True)
+        lengths = np.diff(np.clip([*times, end], start, end))
+        return lengths @ self.group.powers[np.minimum(jobs, self.group.buffer)]
 
 
-async def request(port, job, size):
-    """Whether the job was served."""
-    reader, writer = await asyncio.open_connection("127.0.0.1", port)
-    with closing(writer):
-        writer.write(f"GET /{size} HTTP/1.1\r\nHost: a\r\nX-Job-Type: {job}\r\n\r\n".encode())
-        return b" 200 " in await reader.readline()
+def slowed(farm, factor):
+    """The farm with jobs that take `factor` times as long and come as much more seldom."""
+    groups = [replace(group, service_rate=group.rates[1:] / factor) for group in farm.groups]
+    return rf.Farm(groups, farm.jobs, farm.name).with_rates(1 / factor)
 
 
-@asynccontextmanager
-async def running(farm, configure):
-    """Gives (port, servers, process). `configure(addresses, port)` writes the configuration."""
-    if not PROGRAM:
-        sys.exit("haproxy is not installed")
+def poisson_jobs(farm, seconds, seed):
+    """Arrivals at the farm's rates. Their sizes are the exponential's quantiles, shuffled."""
+    rng = np.random.default_rng(seed)
+    total = farm.arrival_rates.sum()
+    count = round(total * seconds)
+    times = np.sort(rng.uniform(0, seconds, count))
+    names = rng.choice([job.name for job in farm.jobs], count, p=farm.arrival_rates / total)
+    sizes = rng.permutation(-np.log((np.arange(count) + 0.5) / count))
+    return pl.DataFrame({"time": times - times[0], "job": names, "size": sizes})
+
+
+def play(farm, configure, jobs, instances=1):
+    """Send `jobs` in real time, each to any instance. `configure(addresses, port)` is its file."""
+    return asyncio.run(_play(farm, configure, jobs, instances))
+
+
+async def _play(farm, configure, jobs, instances):
     with ExitStack() as stack:
+        # Start the servers, and then the balancers.
         servers = [Server(group) for group in farm.groups for _ in range(group.servers)]
         addresses = {group.name: [] for group in farm.groups}
         for server in servers:
-            listener = await asyncio.start_server(server.accept, "127.0.0.1", 0)
+            listener = await asyncio.start_server(server.accept, "127.0.0.1", 0, backlog=1000)
             stack.callback(listener.close)
             addresses[server.group.name].append(f"127.0.0.1:{listener.sockets[0].getsockname()[1]}")
+        ports = [stack.enter_context(running(configure, addresses)).port for _ in range(instances)]
+
+        # Send each job at its time, and wait for them all.
+        chosen = np.random.default_rng(0).choice(ports, jobs.height).tolist()
+        start = time.monotonic()
+        sent = []
+        for port, (moment, job, size) in zip(chosen, jobs.iter_rows(), strict=True):
+            await asyncio.sleep(start + moment - time.monotonic())
+            sent.append(asyncio.create_task(_response_time(port, job, size)))
+        times = await asyncio.wait_for(asyncio.gather(*sent), 120)
+
+    energy = sum(server.energy(start, start + jobs["time"].max()) for server in servers)
+    served = [each for each in times if each is not None]
+    return Outcome(energy, len(times) - len(served), np.quantile(served, 0.99))
+
+
+async def _response_time(port, job, size):
+    """None if the job was refused."""
+    start = time.monotonic()
+    reader, writer = await asyncio.open_connection("127.0.0.1", port)
+    with closing(writer):
+        writer.write(request(job, size))
+        return time.monotonic() - start if b" 200 " in await reader.readline() else None
+
+
+def request(job, size=0):
+    return f"GET /{size} HTTP/1.1\r\nHost: a\r\nX-Job-Type: {job}\r\n\r\n".encode()
+
+
+class Running(NamedTuple):
+    port: int
+    process: subprocess.Popen
+    log: Path
+
+
+@contextmanager
+def running(configure, addresses):
+    """HAProxy on the file that `configure(addresses, port)` gives."""
+    if not PROGRAM:
+        sys.exit("haproxy is not installed")
+    with ExitStack() as stack:
         door = stack.enter_context(socket.socket())  # keeps the port ours; HAProxy shares it
         door.bind(("127.0.0.1", 0))
         door.setsockopt(socket.SOL_SOCKET, socket.SO_REUSEPORT, 1)
         port = door.getsockname()[1]
-        path = Path(stack.enter_context(tempfile.TemporaryDirectory())) / "haproxy.cfg"
-        path.write_text(configure(addresses, port), "utf-8")
-        process = stack.enter_context(subprocess.Popen([PROGRAM, "-db", "-n", "2000", "-f", path]))
+        folder = Path(stack.enter_context(tempfile.TemporaryDirectory()))
+        (folder / "haproxy.cfg").write_text(configure(addresses, port), "utf-8")
+        log = stack.enter_context((folder / "jobs.log").open("wb"))
+        arguments = [PROGRAM, "-db", "-f", folder / "haproxy.cfg"]
+        process = stack.enter_context(subprocess.Popen(arguments, stdout=log))
         stack.callback(process.kill)
-        while not listens(port):
+        while not _listens(port):
             if process.poll() is not None:
                 sys.exit("haproxy did not start")
-            await asyncio.sleep(0.05)
-        yield port, servers, process
+            time.sleep(0.05)
+        yield Running(port, process, folder / "jobs.log")
 
 
-def listens(port):
+def _listens(port):
     with suppress(ConnectionError), socket.create_connection(("127.0.0.1", port)):
         return True
     return False
+
+
+def exported(farm, policy, instances=1, threads=None):
+    """A function that gives the export. `threads` overrides its own number."""
+
+    def configure(addresses, port):
+        text = rf.deploy.haproxy(
+            farm, policy, addresses=addresses, listen=port, mode="http", instances=instances
+        ).text
+        return f"{text}\nglobal\n    nbthread {threads}\n" if threads else text
+
+    return configure

@@ -1,13 +1,16 @@
-"""The command export."""
+"""The commands export and autoscale."""
 
 from pathlib import Path
 from typing import Annotated, Literal, cast
 
+from rmab_farm._base import layout
 from rmab_farm._base.reports import Report, fields
 from rmab_farm.cli.app import command
-from rmab_farm.cli.flags import FarmFlags, option
+from rmab_farm.cli.flags import FarmFlags, by_job, option
+from rmab_farm.cli.load_flags import LoadFlags
 from rmab_farm.errors import InputError, one_of
 from rmab_farm.files.output import write_atomically
+from rmab_farm.files.profiles import load_profile
 
 
 @command
@@ -44,19 +47,11 @@ def export(
     farm = source.load()
     from rmab_farm import deploy
 
-    by_job: dict[str, str] = {}
-    for given in listen or ():
-        job, _, address = given.rpartition("=")
-        if job in by_job:
-            raise InputError(f"--listen is given twice for {job or 'all jobs'}; give it once")
-        by_job[job] = address
-    if "" in by_job:  # an address with no job serves those not named
-        by_job = dict.fromkeys((job.name for job in farm.jobs), by_job.pop("")) | by_job
     result = deploy.haproxy(
         farm,
         policy,
         addresses=addresses,
-        listen=by_job,
+        listen=by_job("--listen", listen, farm),
         mode=cast(Literal["tcp", "http"], mode),
         table=source.table,
         instances=instances,
@@ -66,3 +61,66 @@ def export(
         return Report(result.text.rstrip(), fields(result))
     write_atomically(out, result.text)
     return Report(result._summary(), fields(result))
+
+
+@command
+def autoscale(
+    source: FarmFlags,
+    recorded: LoadFlags,
+    memory: Annotated[
+        str, option("TIME", "Provide for the highest load of this long; 1h by default.")
+    ] = "1h",
+    days: Annotated[
+        int, option("N", "And for this time of day on the last N days; 7 by default.")
+    ] = 7,
+    margin: Annotated[
+        float, option("SHARE", "Provide for this much more; by default 0.1, which is 10%.")
+    ] = 0.1,
+    spare: Annotated[int, option("N", "Carry that load after any N servers fail.")] = 0,
+    addresses: Annotated[
+        Path | None, option("TABLE", "As for export. Print the servers themselves.")
+    ] = None,
+    to: Annotated[
+        str | None,
+        option(
+            "hosts|haproxy",
+            "With --addresses: the hosts to have on and off (the default), or commands for the "
+            "stats socket of an export.",
+        ),
+    ] = None,
+) -> Report:
+    """Print the servers to have on next, from the load up to now.
+
+    It keeps no state and switches nothing, so cron can run it. `savings` chooses the numbers.
+    """
+    if to is not None:
+        one_of("`to`", to, ["hosts", "haproxy"])
+        if addresses is None:
+            raise InputError(f"--to {to} needs the servers' addresses; add --addresses TABLE")
+    if recorded.trace and recorded.window is None:
+        raise InputError(
+            "a trace needs --window here; give the time from one run to the next, such as 5min"
+        )
+    from rmab_farm.deploy.sections import runtime_commands
+    from rmab_farm.files.addresses import hosts_on, read_addresses
+    from rmab_farm.operations.autoscaler import Autoscaler
+
+    rule = Autoscaler(cast(float, memory), days, margin, spare)
+    farm = source.load()
+    history = recorded.load(source.table)
+    if history is None:
+        raise InputError("autoscale needs the load up to now; add --profile FILE or --trace FILE")
+    window = recorded.window if recorded.trace else None  # a profile was read with its own
+    on = rule.servers(farm, load_profile(history, window=window, speedup=recorded.speedup))
+
+    if addresses is None:
+        rows = [(group.name, on[group.name], group.servers) for group in farm.groups]
+        return Report(layout.table(["group", "on", "of"], rows), {"servers": on})
+    servers = read_addresses(farm, addresses, source.table)
+    if to == "haproxy":
+        lines = runtime_commands(farm, on)
+    else:
+        hosts = hosts_on(servers, [on[group.name] for group in farm.groups])
+        lines = [f"on {host}" for host in hosts if hosts[host]]
+        lines += [f"off {host}" for host in hosts if not hosts[host]]
+    return Report("\n".join(lines), {"servers": on})

@@ -35,7 +35,7 @@ Listen = str | int | Mapping[str, str | int] | None
 _FIRST_PORT = 8000
 _LONGEST_SOCKET_PATH = 97  # bytes; HAProxy adds to it while it binds
 _MOST_JOBS_OF_ONE_CORE = 50  # a second; a server that does more probably has several cores
-_SLOW_STEPS = 150  # rules and servers read for a job, at which HAProxy's CPU time about doubles
+_SLOW_STEPS = 250  # rules and servers read for a job, at which HAProxy's CPU time about doubles
 
 
 @dataclass(frozen=True)
@@ -178,15 +178,17 @@ def _warn_of_undescribed_cores(farm: Farm) -> None:
 
 def _warn_if_slow(sections: Sections, listeners: dict[Address, list[str]]) -> None:
     steps = max(sections.steps(jobs) for jobs in listeners.values())
-    if steps > _SLOW_STEPS:
-        threads = ", on one thread" if sections.scanned else ""
-        warnings.warn(
-            f"this configuration will be slow: under {sections.policy.name!r}, HAProxy reads up "
-            f"to {steps:,} rules and servers for each job{threads}. The policy no-wait reads "
-            "only each group's total, in a few rules",
-            FarmWarning,
-            stacklevel=3,
-        )
+    if steps <= _SLOW_STEPS:
+        return
+    message = (
+        f"this configuration will be slow: under {sections.policy.name!r}, HAProxy reads up to "
+        f"{steps:,} rules and servers for each job"
+    )
+    if sections.scanned:
+        message += ", on one thread; the policy no-wait reads only each group's total"
+    elif len(listeners) < len(sections.farm.jobs):
+        message += "; it reads fewer if each job type has its own address in `listen`"
+    warnings.warn(message, FarmWarning, stacklevel=3)
 
 
 def _socket_path(given: object) -> str:

@@ -52,6 +52,7 @@ _MODE_DEFAULTS = {
     # A request takes no slot until its body, or a full buffer of it, has come.
     option http-buffer-request
     timeout http-request 30s
+    # A client that stops reading its response loses its slot. An upgraded connection may be silent.
     timeout client 30s
     timeout tunnel 24d
     # A server must answer OPTIONS / with no error of its own. A busy one may take its time.
@@ -264,12 +265,18 @@ class Sections:
 
     def _measurements(self, k: int, reserved: bool) -> Iterator[str]:
         name = self.backends[k]
+        group = self.farm.groups[k]
         if reserved:
+            # With every server in service, the backend's one counter tells the free slots.
+            room = f"be_conn({name}),neg,add({group.servers * group.buffer})"
+            yield self._set(f"{name}_room", f"{room} if {{ nbsrv({name}) eq {group.servers} }}")
+        if reserved and group.servers > 1:
+            # Otherwise it would count the jobs that still drain, so the servers are added up.
             # free > ⌈reserve·up/R⌉ is the same as (free − 1)·R // up + 1 > reserve.
-            servers = self.farm.groups[k].servers
-            room = f"be_conn_free({name}),sub(1),mul({servers}),div(txn.{name}_up),add(1)"
-            yield self._set(f"{name}_up", f"nbsrv({name})")
-            yield self._set(f"{name}_room", f"{room} if {{ nbsrv({name}) gt 0 }}")
+            some_up = f"{{ nbsrv({name}) 1:{group.servers - 1} }}"
+            room = f"be_conn_free({name}),sub(1),mul({group.servers}),div(txn.{name}_up),add(1)"
+            yield self._set(f"{name}_up", f"nbsrv({name}) if {some_up}")
+            yield self._set(f"{name}_room", f"{room} if {some_up}")
         if k in self.scanned:
             entries = (f"%[nbsrv(up{n})]:%[srv_conn({name}/s{n})]" for n in self.labels[k])
             yield self._action(f"set-var-fmt(txn.{name}_held) {'/'.join(entries)}")

@@ -90,6 +90,16 @@ def read_addresses(farm: Farm, source: AddressesLike, options: TableOptions) -> 
         return _by_group(farm, rows)
 
 
+def hosts_on(servers: list[list[Address]], on: list[int]) -> dict[str, bool]:
+    """Whether each host must be on, for the first `on[k]` servers of each group k to run."""
+    hosts: dict[str, bool] = {}
+    for addresses, count in zip(servers, on, strict=True):
+        for position, address in enumerate(addresses):
+            host = address.socket.host
+            hosts[host] = hosts.get(host, False) or position < count
+    return hosts
+
+
 def _listed(source: Mapping[str, Sequence[str]]) -> Iterator[tuple[str, str, str]]:
     for group, addresses in source.items():
         if not isinstance(addresses, list | tuple):

@@ -112,8 +112,8 @@ class Balancer:
         rows = csv.DictReader(self.ask(f"show stat -1 {kind} -1").split("\n"))
         return [row[name] for row in rows if row["# pxname"].startswith("g")]
 
-    def wait_for(self, server, status):
-        until(lambda: self.step([], 0.01) or self.column("status")[server].startswith(status))
+    def wait_for(self, server, status, column="status"):
+        until(lambda: self.step([], 0.01) or status in self.column(column)[server].split())
 
     def wait_until_logged(self, jobs):
         until(lambda: self.log.read_bytes().count(b"\n") >= jobs)

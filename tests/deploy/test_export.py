@@ -8,7 +8,7 @@ from dataclasses import replace
 import numpy as np
 import polars as pl
 import pytest
-from support import command, small_farm
+from support import command, one_group, small_farm
 
 import rmab_farm as rf
 from rmab_farm.deploy.rule_lists import job_rules
@@ -101,6 +101,37 @@ def test_it_listens_on_loopback_or_where_it_is_told(listen, binds):
     assert re.findall(r"(?m)^\s*(?:bind|stats) (.*)", text) == binds
 
 
+def test_a_stats_socket_is_never_a_network_address():
+    assert "stats socket unix@127.0.0.1\\x3a99 mode 600" in export(stats_socket="127.0.0.1:99").text
+
+
+def numbered(farm):
+    return {g.name: [f"{g.name}:{n + 1}" for n in range(g.servers)] for g in farm.groups}
+
+
+def test_one_fast_processor_in_place_of_many_cores_is_doubted():
+    farm = one_group(1, rate=128 / 0.05, buffer=4)
+    with pytest.warns(rf.FarmWarning, match="one job at a time, at up to 2560 .* service_time"):
+        rf.deploy.haproxy(farm, addresses=numbered(farm))
+    large_jobs = rf.Farm(farm.groups, [rf.JobType("j", 1, size=1000)])
+    rf.deploy.haproxy(large_jobs, addresses=numbered(farm))
+
+
+def test_a_slow_export_says_so_and_names_a_short_one():
+    farm = rf.example("racks")
+    with pytest.warns(rf.FarmWarning, match="slow.*one thread.*no-wait"):
+        rf.deploy.haproxy(farm, "priced", addresses=numbered(farm))
+    for policy in ("no-wait", "weighted-least-connections"):
+        text = rf.deploy.haproxy(farm, policy, addresses=numbered(farm)).text
+        assert text.count("\n") < farm.servers.sum() + 200
+
+
+def test_priced_reads_no_single_server_of_fleet():
+    farm = rf.example("fleet")
+    with pytest.warns(rf.FarmWarning, match="many cores"):
+        assert "srv_conn" not in rf.deploy.haproxy(farm, addresses=numbered(farm)).text
+
+
 @pytest.mark.parametrize(
     ("given", "message"),
     [
@@ -117,6 +148,12 @@ def test_it_listens_on_loopback_or_where_it_is_told(listen, binds):
         ({"addresses": SERVERS | {"g11": ["a:1"]}}, "did you mean 'g1'"),
         ({"addresses": SERVERS | {"g1": ["A.org.:1"], "g2": ["a.org:01"]}}, "duplicate"),
         ({"addresses": SERVERS | {"g1": ["[::1]:1"], "g2": ["[0::0:1]:1"]}}, "duplicate"),
+        ({"instances": 0}, "`instances` must be a whole number"),
+        ({"instances": 2}, "group 'g1' has a buffer of 1"),
+        ({"stats_socket": "a,b"}, "would misread"),
+        ({"stats_socket": "a\nlog stderr"}, "would misread"),
+        ({"stats_socket": "a" * 98}, "too long"),
+        ({"stats_socket": ""}, "must be a path"),
         ({"addresses": 7}, "`addresses` must be a path"),
     ],
 )
