@@ -106,7 +106,9 @@ def test_a_client_that_stops_reading_is_cut_off_and_a_silent_job_is_not(balancer
     assert paused.client.recv(4096).startswith(b"HTTP/1.1 200")
     unread.served.settimeout(60)
     with pytest.raises(ConnectionError):
-        unread.served.sendall(b"HTTP/1.1 200 OK\r\n\r\n" + bytes(100_000_000))
+        unread.served.sendall(
+            b"HTTP/1.1 200 OK\r\nContent-Length: 99999999\r\n\r\n" + bytes(50_000_000)
+        )
     proxy.wait_until_holding(2)
 
     proxy.finish(silent)
