@@ -23,8 +23,7 @@ from rmab_farm.errors import (
 from rmab_farm.farm.model import Farm, JobType, ServerGroup
 from rmab_farm.files.farms import example, examples, load
 from rmab_farm.files.policies import load_policy
-from rmab_farm.files.profiles import load_profile
-from rmab_farm.files.schedules import load_schedule
+from rmab_farm.files.profiles import load_profile, load_schedule
 from rmab_farm.files.tables.options import TableOptions
 from rmab_farm.policy.ranks import Hold, Policy
 from rmab_farm.resolve import index_policy, save, save_policy

@@ -83,9 +83,7 @@ def resolve_schedule(schedule: ScheduleLike | None) -> Schedule | None:
     """A schedule from itself or its table."""
     if schedule is None or isinstance(schedule, Schedule):
         return schedule
-    from rmab_farm.files.schedules import load_schedule  # imports polars
-
-    return load_schedule(schedule)
+    return profiles.load_schedule(schedule)
 
 
 def index_policy(

@@ -22,6 +22,7 @@ from rmab_farm.demand.profile import Profile
 from rmab_farm.demand.schedule import Schedule
 from rmab_farm.errors import InputError
 from rmab_farm.files.output import write_table
+from rmab_farm.files.profiles import load_schedule
 
 ScheduleFile = Annotated[
     Path | None, option("TABLE", "The servers on over time, as `savings --out` writes them.")
@@ -132,8 +133,6 @@ def compare(
 
 
 def _schedule(path: Path | None, source: FarmFlags) -> Schedule | None:
-    from rmab_farm.files.schedules import load_schedule  # imports polars
-
     return load_schedule(path, table=source.table) if path else None
 
 

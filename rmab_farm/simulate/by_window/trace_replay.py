@@ -13,7 +13,6 @@ import polars as pl
 from rmab_farm._base.seeds import Seed, branch, seed_of
 from rmab_farm.demand.profile import Profile
 from rmab_farm.demand.schedule import Schedule
-from rmab_farm.demand.timeline import time_label
 from rmab_farm.demand.trace import Trace
 from rmab_farm.errors import InputError, positive, whole
 from rmab_farm.farm.model import Farm, Floats
@@ -103,7 +102,7 @@ def replay_together(
     for policy, plays in zip(policies, played, strict=True):
         by_window = _window_table(farm, edges, plays[0], scheduled=schedule is not None)
         if isinstance(load, Profile) or (isinstance(load.start, datetime) and speedup == 1):
-            times = [time_label(load.start, each) for each in edges[:-1]]
+            times = [load._clock.label(each) for each in edges[:-1]]
             by_window = by_window.with_columns(pl.Series("time", times))
         result = Replay(
             **_measured_fields(farm, plays, method),
