@@ -30,8 +30,10 @@ _SPELLINGS = {
 
 def unit_named(word: str) -> str | None:
     """The key in SECONDS of a unit such as "msec" or "Hours"."""
-    fits = (u for u, more in _SPELLINGS.items() if re.fullmatch(f"{u}|(?:{more})s?", word.lower()))
-    return next(fits, None)
+    for unit, spellings in _SPELLINGS.items():
+        if re.fullmatch(f"{unit}|(?:{spellings})s?", word.lower()):
+            return unit
+    return None
 
 
 def parse_duration(duration: float | str, what: str = "duration") -> float:
@@ -39,12 +41,14 @@ def parse_duration(duration: float | str, what: str = "duration") -> float:
     if not isinstance(duration, str):
         return positive(what, duration)
     found = re.fullmatch(r"(\d{1,30}\.?\d{0,30}|\.\d{1,30})(e[+-]?\d\d?)? *(\D*)", duration.strip())
-    if not found or not (unit := unit_named(found[3] or "s")):
+    unit = unit_named(found[3] or "s") if found else None
+    if not found or not unit:
         raise InputError(
             f"{what} must be a number above zero, with or without a unit ({', '.join(SECONDS)}), "
             f"as in 90 or 1.5h, not {reprlib.repr(duration)}"
         )
-    return positive(what, float(Fraction(found[1] + (found[2] or "")) * SECONDS[unit]))
+    number = Fraction(found[1] + (found[2] or ""))
+    return positive(what, float(number * SECONDS[unit]))
 
 
 def name_finder(names: Iterable[str], *, any_case: bool = False) -> Callable[[str], str | None]:
@@ -54,6 +58,7 @@ def name_finder(names: Iterable[str], *, any_case: bool = False) -> Callable[[st
         name = unicodedata.normalize("NFKC", name.casefold() if any_case else name)
         return re.sub(r"^(\d+)[.,]0+$", r"\1", name.strip())
 
+    # A spelling that two names share means neither.
     exact = set(names)
     alike: dict[str, str | None] = {}
     for name in exact:

@@ -63,13 +63,8 @@ def read_cells(table: Table, keys: list[str]) -> dict[str, Cells]:
     for key, (_, units) in split.items():
         values = numbers[key].cast(pl.Float64)
         if units.count():
-            spellings = units.drop_nulls().unique(maintain_order=True).head(100)
-            known = {each: meaning for each in spellings if (meaning := _cell_unit(each))}
-            multiples = {each: multiple for each, (multiple, _) in known.items()}
-            factors = units.replace_strict(multiples, default=None, return_dtype=pl.Float64)
-            values *= factors.set(units.is_null(), 1)
-            bases = {each: base or None for each, (_, base) in known.items()}
-            units = units.replace_strict(bases, default=None, return_dtype=pl.String)
+            multiples, units = _without_multiples(units)
+            values *= multiples
         if values.has_nulls():
             problem = "is not a plain number of jobs; fix it, or leave it out with `labels`"
             table.refuse_any(key, values.is_null() & ~is_missing(table, key), problem)
@@ -136,7 +131,18 @@ def doubt_quantity(place: str, spelt: str) -> None:
         warn(place, f"{spelt!r} is read as arrivals; if it is those, say so with `labels`")
 
 
-def _cell_unit(spelt: str) -> tuple[float, str] | None:
+def _without_multiples(units: pl.Series) -> tuple[pl.Series, pl.Series]:
+    """The multiple of each cell, which is null if it is in no unit of jobs, and its plain unit."""
+    multiples = {}
+    bases = {}
+    for spelt in units.drop_nulls().unique(maintain_order=True).head(100):
+        multiples[spelt], bases[spelt] = _cell_unit(spelt)
+    factors = units.replace_strict(multiples, default=None, return_dtype=pl.Float64)
+    plain = units.replace_strict(bases, default=None, return_dtype=pl.String)
+    return factors.set(units.is_null(), 1), plain
+
+
+def _cell_unit(spelt: str) -> tuple[float | None, str | None]:
     """The multiple in a cell's unit and the rest of it, if it is a unit of jobs."""
     for prefix, multiple in _MULTIPLES.items():
         found = re.match(prefix, spelt)
@@ -145,8 +151,9 @@ def _cell_unit(spelt: str) -> tuple[float, str] | None:
             base = "req/s" if base in ("reqps", "ops") else base
             is_rate = seconds_per(base) and not re.match(_BYTES, base)
             is_count = re.search(f"{_COUNTED}|{_OFTEN_COUNTED}", folded(base))
-            return (multiple, base) if is_rate or is_count or not base else None
-    return None
+            if is_rate or is_count or not base:
+                return multiple, base or None
+    return None, None
 
 
 def _promql_seconds(query: str) -> float | None:

@@ -76,11 +76,13 @@ class Table:
         """The rows that meet no rule, and a count of the others under the first that they meet."""
         if not rules:
             return self, {}
-        keep, skipped = pl.repeat(True, self.cells.height, eager=True), {}
+        keep = pl.repeat(True, self.cells.height, eager=True)
+        skipped = {}
         for reason, met in rules.items():
-            if count := int((met := keep & met.fill_null(False)).sum()):
-                skipped[reason] = count
-                keep &= ~met
+            dropped = keep & met.fill_null(False)
+            if dropped.any():
+                skipped[reason] = int(dropped.sum())
+                keep &= ~dropped
         return replace(self, cells=self.cells.filter(keep)), skipped
 
     def with_column(self, key: str, column: pl.Series) -> Self:

@@ -26,7 +26,9 @@ DATE_TIME = (
     rf"\s*(?:(?P<half>[ap])\.?m\.?)?\s*{_ZONE}(?:\s+(?P<year>[0-9]{{4}}))?)?$"
 )
 _ISO = r"^(?:19|20)[0-9]{2}-[0-9]{2}-[0-9]{2}[T ][0-9]{2}:[0-9]{2}:[0-5][0-9](?:\.[0-9]{1,9})?"
-_FIRST_YEAR, _LAST_YEAR = 1679, 2261  # what 64 bits of nanoseconds can hold
+# What 64 bits of nanoseconds can hold.
+_FIRST_YEAR = 1679
+_LAST_YEAR = 2261
 _SECOND = 10**9
 _NOT_A_DATE = "write it as in 2026-04-03 14:30:00, or 2026-04-03 14:30:00+01:00"
 
@@ -68,11 +70,17 @@ def _parts(cells: pl.DataFrame) -> pl.DataFrame:
     def number(text: pl.Expr) -> pl.Expr:
         return text.cast(pl.Int64).fill_null(0)
 
-    hour, half, offset = number(pl.col("hour")), pl.col("half"), pl.col("offset")
+    # The hour, from 0 to 23.
+    hour = number(pl.col("hour"))
+    half = pl.col("half")
     afternoon = half.is_in(["p", "P"]).cast(pl.Int64)
     hours = pl.when(half.is_null()).then(hour).when(hour <= 12).then(hour % 12 + 12 * afternoon)
+
+    # The minutes that the zone is ahead of UTC.
+    offset = pl.col("offset")
     hhmm = number(offset.str.replace(":", "").str.pad_end(5, "0"))
     ahead = hhmm.sign() * (hhmm.abs() // 100 * 60 + hhmm.abs() % 100)
+
     seconds = (hours * 60 + number(pl.col("minute")) - ahead) * 60 + number(pl.col("second"))
     nanoseconds = number(pl.col("fraction").str.slice(0, 9).str.pad_end(9, "0"))
     return (
@@ -88,8 +96,11 @@ def _parts(cells: pl.DataFrame) -> pl.DataFrame:
 
 def _days(table: Table, key: str, texts: pl.Series) -> pl.Series:
     """Days since 1970, in the one order that fits the whole column."""
-    distinct, told = texts.unique(maintain_order=True), table.options.date_order
+    distinct = texts.unique(maintain_order=True)
+    told = table.options.date_order
     orders = [told] if told else table.evidence.date_orders
+
+    # Read each day in every order, and drop an order once it fails.
     readings: dict[str, list[int]] = {order: [] for order in orders}
     for text in distinct:
         days = {order: _day(text, order, bool(told)) for order in readings}
@@ -100,6 +111,8 @@ def _days(table: Table, key: str, texts: pl.Series) -> pl.Series:
         for order, read in readings.items():
             read.append(days[order] or 0)
     table.evidence.date_orders = list(readings)
+
+    # The orders that are left must agree.
     for text, *meanings in zip(distinct, *readings.values(), strict=True):
         if len(set(meanings)) > 1:
             options = " or ".join(f"`date_order` {order}" for order in readings)
@@ -124,9 +137,14 @@ def _day(text: str, order: str, told: bool) -> int | None:
     day, month, year = (words[order.index(part)] for part in "dmy")
     named = [k for k, name in enumerate(_MONTHS, 1) if len(month) > 2 and name.startswith(month)]
     try:
-        century = 0 if len(year) != 2 else 2000 if int(year) < 69 else 1900
-        date = datetime.date(century + int(year), named[0] if named else int(month), int(day))
+        date = datetime.date(_full_year(year), named[0] if named else int(month), int(day))
     except (ValueError, OverflowError):
         return None
     fits = _FIRST_YEAR <= date.year <= _LAST_YEAR
     return (date - datetime.date(1970, 1, 1)).days if fits else None
+
+
+def _full_year(year: str) -> int:
+    if len(year) != 2:
+        return int(year)
+    return int(year) + (2000 if int(year) < 69 else 1900)

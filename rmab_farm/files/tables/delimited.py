@@ -35,14 +35,17 @@ def separators(block: str, decimal: str | None, by_position: bool) -> list[str]:
         return [each for each in SEPARATORS if each not in absent[1:]]
     lines = [line for line in block.split("\n", 100)[:100] if line.strip()]
     bare = [re.sub('"[^"]*"', "", line) for line in lines]
-    usual = (s for s in "\t;|," if s != decimal and 2 * sum(s in line for line in bare) > len(bare))
-    return [next(usual, ";")]
+    for separator in "\t;|,":
+        if separator != decimal and 2 * sum(separator in line for line in bare) > len(bare):
+            return [separator]
+    return [";"]
 
 
 def first_records(block: str, separator: str, count: int) -> tuple[list[int], list[list[str]]]:
     """How many lines the first 0, 1, 2… records of a block take, and those records."""
     reader = csv.reader(io.StringIO(block), delimiter=separator, skipinitialspace=True)
-    lines, records = [0], []
+    lines = [0]
+    records = []
     with suppress(csv.Error):  # this may be the wrong separator
         for cells in islice(reader, count):
             lines.append(reader.line_num)
@@ -68,7 +71,8 @@ def frames(
     shared = [k for k, uses in Counter(picks.values()).items() if uses > 1]
 
     def quickly(block: str, plain: Types) -> tuple[pl.DataFrame | None, int]:
-        count = count_lines(data := block.encode())
+        data = block.encode()
+        count = count_lines(data)
         types = {k: plain[key] for key, k in picks.items() if key in plain and k not in shared}
         frame = _by_polars(data, count, separator, width, types) if types else None
         if frame is None and not counted:
@@ -158,12 +162,15 @@ def _by_csv(
     block: str, more: Iterable[str], separator: str, width: int, picks: dict[str, int], before: int
 ) -> tuple[pl.DataFrame, int]:
     """The records of a block, and their count with the empty ones. An open quote runs on."""
-    fed, row, rows = 0, before + 1, []
+    fed = 0  # lines
+    row = before + 1
+    rows = []
 
     def lines() -> Iterator[str]:
         nonlocal fed
         for text in chain([block], more):
-            fed += len(batch := io.StringIO(text).readlines())
+            batch = io.StringIO(text).readlines()
+            fed += len(batch)
             yield from batch
         raise InputError(f"row {row}: a quotation mark is never closed; close it")
 
@@ -171,7 +178,8 @@ def _by_csv(
     try:
         for record in reader:
             _refuse_swallowed_rows(record, separator, width, row)
-            if any(cells := [cell.strip(_SPACE) for cell in record]):
+            cells = [cell.strip(_SPACE) for cell in record]
+            if any(cells):
                 rows.append((*_row(cells, width, picks, row), max(width - len(cells), 0)))
             if reader.line_num == fed:
                 break
@@ -193,7 +201,8 @@ def _refuse_swallowed_rows(record: Sequence[str], separator: str, width: int, ro
 
 
 def _row(cells: Sequence[str], width: int, picks: dict[str, int], row: int) -> tuple[object, ...]:
-    if extra := next(filter(None, cells[width:]), None):
+    extra = next(filter(None, cells[width:]), None)
+    if extra:
         raise InputError(
             f"row {row}: {extra[:40]!r} lies past the last of the {width} columns; "
             "put quotation marks around a cell that holds the separator"

@@ -74,15 +74,24 @@ class Header:
         found: dict[str, list[int]] = {}
         for key, column in self.columns.items():
             for name in map(folded, column.headings):
-                if positions := whole.get(name) or unitless.get(name):
+                positions = whole.get(name) or unitless.get(name)
+                if positions:
                     found.setdefault(key, positions)
             if column.position and column.position <= len(self.cells):
                 found.setdefault(key, [column.position - 1])
-            for row in self.below:
-                for k, below in enumerate(row[: len(self.cells)] if column.telltale else ()):
-                    if re.fullmatch(str(column.telltale), str(below).strip()):
-                        found.setdefault(key, [k])
+            if column.telltale and key not in found:
+                position = self._position_of(column.telltale)
+                if position is not None:
+                    found[key] = [position]
         return found
+
+    def _position_of(self, pattern: str) -> int | None:
+        """The column of the first cell below that has this pattern."""
+        for row in self.below:
+            for k, cell in enumerate(row[: len(self.cells)]):
+                if re.fullmatch(pattern, str(cell).strip()):
+                    return k
+        return None
 
     def missing(self) -> list[str]:
         """The required columns that are absent."""
@@ -112,7 +121,8 @@ class Header:
         key, column = next(iter(self.columns.items()))
         if key in self.matches and not column.position and not _is_numbered(self.cells):
             position = self.matches[key][0]
-            if _is_datum(cell := self.cells[position]):
+            cell = self.cells[position]
+            if _is_datum(cell):
                 raise InputError(
                     f"{cell!r} looks like data, not a heading; if the table has no header, "
                     f"give the position of the column, which is {position + 1}"
@@ -123,7 +133,8 @@ class Header:
         present = [cell.strip() for cell in self.cells if cell.strip()]
         if not present:
             raise NoRowsError("the table is empty")
-        if missing := [self.columns[key] for key in self.missing()]:
+        missing = [self.columns[key] for key in self.missing()]
+        if missing:
             self._refuse(missing, present)
         picks = {}
         for key, (first, *others) in self.matches.items():
@@ -143,7 +154,8 @@ class Header:
         return picks
 
     def _refuse(self, missing: Sequence[Column], present: Sequence[str]) -> NoReturn:
-        first, remedy = missing[0], missing[0].remedy
+        first = missing[0]
+        remedy = first.remedy
         if first.position:
             raise InputError(
                 f"no column {first.position}, as there are {len(self.cells)}; {remedy}"
@@ -156,7 +168,9 @@ class Header:
         elif not self.matches and any(map(_is_datum, present)):
             remedy = f"these look like data, so the table may have no header; {remedy}"
         wanted = " or ".join(repr(column.headings[0]) for column in missing)
-        listed = ", ".join(repr(cell[:40]) for cell in present[:12]) + ", …" * (len(present) > 12)
+        listed = ", ".join(repr(cell[:40]) for cell in present[:12])
+        if len(present) > 12:
+            listed += ", …"
         close = near_miss(first.headings[0], present)
         guess = f" (is it {close!r}?)" if close else ""
         raise InputError(f"no column {wanted} among {listed}{guess}; {remedy}")
@@ -206,24 +220,36 @@ def find_header(rows: Sequence[Sequence[str]], columns: Columns) -> tuple[Header
     filled = {k: cells for k, cells in enumerate(rows) if any(map(str.strip, cells))}
     if not filled:
         return Header([], columns), 0
-    if position := leading(columns).position:
-        titles = {k for k, row in filled.items() if len(row) == 1 and not _is_datum(row[0])}
-        at = min(filled.keys() - titles if max(map(len, filled.values())) > 1 else filled)
-        cell = "".join(filled[at][position - 1 : position]).strip()
-        numbered = len(filled[at]) > 2 and _is_numbered(filled[at])
-        # A number past the last column may be a heading, such as a year.
-        others = [each for each in filled[at] if cell or each.strip() != str(position)]
-        numbered |= others != list(filled[at]) and not any(map(_is_datum, others))
-        if not numbered and (any(map(_is_datum, filled[at])) or cell.lower() in MISSING):
-            positions = [str(k + 1) for k in range(max(map(len, rows)))]
-            return Header(positions, columns, rows[at:][:SAMPLE_ROWS]), at
-    else:
-        at = max(filled, key=lambda k: Header(filled[k], columns).merit())
-    return Header(filled[at], columns, rows[at + 1 :][:SAMPLE_ROWS]), at + 1
+    position = leading(columns).position
+    if not position:
+        best = max(filled, key=lambda k: Header(filled[k], columns).merit())
+        return Header(filled[best], columns, rows[best + 1 :][:SAMPLE_ROWS]), best + 1
+
+    # The first row after any titles is the header, or else the first row of data.
+    titles = {k for k, row in filled.items() if len(row) == 1 and not _is_datum(row[0])}
+    has_columns = max(map(len, filled.values())) > 1
+    first = min(filled.keys() - titles if has_columns else filled)
+    if _is_header(filled[first], position):
+        return Header(filled[first], columns, rows[first + 1 :][:SAMPLE_ROWS]), first + 1
+    positions = [str(k + 1) for k in range(max(map(len, rows)))]
+    return Header(positions, columns, rows[first:][:SAMPLE_ROWS]), first
+
+
+def _is_header(cells: Sequence[str], position: int) -> bool:
+    """Whether the first row of a table holds headings, if a column was asked for by `position`."""
+    asked = "".join(cells[position - 1 : position]).strip()
+    if len(cells) > 2 and _is_numbered(cells):
+        return True
+    # A number past the last column may be a heading, such as a year.
+    others = [cell for cell in cells if cell.strip() != str(position)]
+    if not asked and len(others) < len(cells) and not any(map(_is_datum, others)):
+        return True
+    return not any(map(_is_datum, cells)) and asked.lower() not in MISSING
 
 
 def _is_datum(cell: str) -> bool:
-    return bool(_NUMERAL.fullmatch(cell := cell.strip()[:200]) or _DATE.match(cell))
+    cell = cell.strip()[:200]
+    return bool(_NUMERAL.fullmatch(cell) or _DATE.match(cell))
 
 
 def _end_with_times(cells: Sequence[str]) -> bool:
@@ -239,7 +265,7 @@ def _end_with_times(cells: Sequence[str]) -> bool:
 
 def _is_numbered(cells: Sequence[str]) -> bool:
     """Whether these are the headings that pandas writes for columns without names."""
-    names = list(cells[not cells[0] :])
+    names = list(cells if cells[0] else cells[1:])
     return names == [str(k) for k in range(len(names))]
 
 
@@ -252,7 +278,8 @@ def folded(heading: str) -> str:
 
 def unit_of(heading: str) -> str | None:
     """The unit in a heading such as "Busy power (W)"."""
-    return found[1].strip() if (found := _UNIT.search(heading)) else None
+    found = _UNIT.search(heading)
+    return found[1].strip() if found else None
 
 
 def without_unit(heading: str) -> str:

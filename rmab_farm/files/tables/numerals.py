@@ -74,12 +74,17 @@ def read_numbers(columns: Mapping[str, Table], *, strict: bool = True) -> dict[s
     The tables are views of one file, and share its decimal mark. A cell that is not a finite
     number is refused, or left null if not `strict`.
     """
-    texts = {key: text for key, table in columns.items() if (text := _text(table, key)) is not None}
+    texts = {
+        key: _text(table, key)
+        for key, table in columns.items()
+        if table.cells.schema[key] == pl.String
+    }
     mark = _decimal_mark(columns, texts)
     numbers = {}
     for key, table in columns.items():
         column = _parsed(texts[key], mark) if key in texts else _typed(table, key)
-        if (stored := table.stored_numbers(key)) is not None:
+        stored = table.stored_numbers(key)
+        if stored is not None:
             column = stored.fill_null(column)
         if np.isfinite(column.to_numpy()).all():
             numbers[key] = column
@@ -94,10 +99,9 @@ def read_numbers(columns: Mapping[str, Table], *, strict: bool = True) -> dict[s
     return numbers
 
 
-def _text(table: Table, key: str) -> pl.Series | None:
+def _text(table: Table, key: str) -> pl.Series:
     """The cells of a column that are text, and not numbers stored in a workbook."""
-    if (column := table.cells[key]).dtype != pl.String:
-        return None
+    column = table.cells[key]
     stored = table.stored_numbers(key)
     return column if stored is None else column.set(stored.is_not_null(), None)
 
@@ -124,8 +128,10 @@ def _narrowest(column: pl.Series) -> pl.Series:
 
 
 def _parsed(text: pl.Series, mark: str) -> pl.Series:
-    if mark == "." and (plain := _narrowest(text)).count() == text.count():
-        return plain
+    if mark == ".":
+        plain = _narrowest(text)
+        if plain.count() == text.count():
+            return plain
     dropped = [*_GAPS, _OTHER[mark]]
     bare = text.str.replace_many([*dropped, mark, "−"], [""] * len(dropped) + [".", "-"])
     return _narrowest(bare.set(~text.str.contains(_PATTERNS[mark]).fill_null(False), None))
@@ -138,15 +144,18 @@ def _decimal_mark(columns: Mapping[str, Table], texts: Mapping[str, pl.Series]) 
     table = next(iter(columns.values()))
     if table.options.decimal:
         return table.options.decimal
-    shown, unclear = table.evidence.marks, []
+    shown = table.evidence.marks
+    unclear = []
     # In a workbook, or in text with semicolons or tabs, 1.234 may be from a decimal-comma locale.
     doubtful = "[.,]" if table.separator in (";", "\t") or table.sheet else ","
     for key, text in texts.items():
         if not text.str.contains("," if "." in shown else "[.,]").any():
             continue
         fits = {mark: text.str.contains(pattern) for mark, pattern in _PATTERNS.items()}
+        # A cell that fits only one mark shows it.
         for mark, other in _OTHER.items():
-            if mark not in shown and (only := fits[mark] & ~fits[other]).any():
+            only = fits[mark] & ~fits[other]
+            if mark not in shown and only.any():
                 index = only.arg_true()[0]
                 if other in shown:
                     problem = (
@@ -155,7 +164,9 @@ def _decimal_mark(columns: Mapping[str, Table], texts: Mapping[str, pl.Series]) 
                     )
                     columns[key].refuse(key, index, problem)
                 shown[mark] = f"{text[index]!r} in row {columns[key].cells['row'][index]}"
-        if (both := fits["."] & fits[","] & text.str.contains(doubtful)).any():
+        # One that fits both is in doubt, until another cell settles it.
+        both = fits["."] & fits[","] & text.str.contains(doubtful)
+        if both.any():
             unclear.append((key, both.arg_true()[0]))
     if unclear and not shown:
         problem = (

@@ -6,13 +6,17 @@ at a time, so that the text of a long trace is never in memory whole. Text stays
 """
 
 import io
+import json
 import os
 import re
 import reprlib
+import sys
 from collections.abc import Callable, Iterable, Iterator
+from contextlib import suppress
 from dataclasses import replace
 from itertools import chain
 from pathlib import Path
+from typing import Any, Protocol, TypeGuard
 
 import polars as pl
 
@@ -30,7 +34,7 @@ from rmab_farm.files.streams import (
     opened,
     place_of,
 )
-from rmab_farm.files.tables import delimited, frames, json_lines, json_series, layouts, workbooks
+from rmab_farm.files.tables import delimited, json_lines, json_series, layouts, workbooks
 from rmab_farm.files.tables.cells import Table
 from rmab_farm.files.tables.headers import (
     SAMPLE_ROWS,
@@ -43,7 +47,16 @@ from rmab_farm.files.tables.headers import (
 )
 from rmab_farm.files.tables.options import TableOptions
 
-Source = FilePath | Stream | frames.Frame
+
+class PandasFrame(Protocol):
+    """Stands for pandas.DataFrame in signatures."""
+
+    @property
+    def iloc(self) -> Any: ...
+
+
+Frame = pl.DataFrame | pl.LazyFrame | PandasFrame
+Source = FilePath | Stream | Frame
 # A table without its cells, its header, and the cells of each block.
 _Parsed = tuple[Table, Header, Iterable[pl.DataFrame]]
 
@@ -106,11 +119,12 @@ def read_blocks(
         table = Table(place, options)
         return _blocks(_parse(table, stream, columns, limit, layout, series), limit)
 
-    if frames.is_frame(source):
+    if _is_frame(source):
         if layout:
             raise InputError("`format` is for files, and this is a frame; leave it out")
-        with at(place := "the frame"):
-            header, cells = frames.read(source, columns, limit)
+        place = "the frame"
+        with at(place):
+            header, cells = _read_frame(source, columns, limit)
             yield from _some(_blocks((Table(place, options), header, [cells]), limit))
     elif isinstance(source, str | os.PathLike) or is_stream(source):
         with opened(source, limits.TABLE_BYTES) as stream:
@@ -138,14 +152,15 @@ def _check_lines(source: Source) -> None:
 
 
 def _some(blocks: Iterator[Table]) -> Iterator[Table]:
-    if (first := next(blocks, None)) is None:
+    first = next(blocks, None)
+    if first is None:
         raise NoRowsError("the table has no rows of data")
     return chain([first], blocks)
 
 
 def _blocks(parsed: _Parsed, limit: limits.Limit) -> Iterator[Table]:
     table, header, blocks = parsed
-    picks, height = header.picks(), 0
+    picks = header.picks()
     others = {k: cell.strip() for k, cell in enumerate(header.cells) if k not in picks.values()}
     table = replace(
         table,
@@ -153,8 +168,10 @@ def _blocks(parsed: _Parsed, limit: limits.Limit) -> Iterator[Table]:
         unused=list(others.values()),
         numeric=[heading for k, heading in others.items() if header.holds_amounts(k)],
     )
+    height = 0
     for block in blocks:
-        limit.check(height := height + block.height, "too large")
+        height += block.height
+        limit.check(height, "too large")
         for cells in block.iter_slices(BLOCK_ROWS):
             yield replace(table, cells=cells)
 
@@ -167,13 +184,14 @@ def _parse(
     layout: layouts.Layout | None,
     series: bool,
 ) -> _Parsed:
-    place, magic = table.place, stream.peek()[:4]
+    place = table.place
+    magic = stream.peek()[:4]
     if magic == _PARQUET and not layout:
         # From a plain file, polars reads the wanted columns alone.
         plain = place.lower().endswith(".parquet") and os.path.isfile(place)  # noqa: PTH113
         file = Path(place).resolve() if plain else io.BytesIO(stream.read())
         with damaged("Parquet file", pl.exceptions.PolarsError):
-            header, cells = frames.read(pl.scan_parquet(file, glob=False), columns, limit, 1)
+            header, cells = _read_frame(pl.scan_parquet(file, glob=False), columns, limit, 1)
         return table, header, [cells]
     if magic in workbooks.MAGIC and not layout:
         sheet, header, cells = workbooks.read(stream, columns, table.options.sheet)
@@ -188,20 +206,21 @@ def _parse(
             table = replace(table, options=replace(table.options, decimal=None))
         if series and json_series.is_document(first):
             frame = json_series.read(place, chain([first], texts))
-            header, cells = frames.read(frame, columns, limit, 1)
+            header, cells = _read_frame(frame, columns, limit, 1)
             return table, header, [cells]
         return _from_json_lines(table, first, texts, columns)
-    if layout := layout or layouts.layout_of(first, columns):
+    layout = layout or layouts.layout_of(first, columns)
+    if layout:
         return _from_layout(table, map(layout.rewrite, chain([first], texts)), columns, layout)
     return _from_delimited(table, first, texts, columns)
 
 
 def _texts(text: Text) -> Iterator[str]:
     """The first block is short, as it shows which columns the others may read the quick way."""
-    size = min(BLOCK_CHARACTERS, 2**18)
-    while block := text.read(size):
+    block = text.read(min(BLOCK_CHARACTERS, 2**18))
+    while block:
         yield block
-        size = BLOCK_CHARACTERS
+        block = text.read(BLOCK_CHARACTERS)
 
 
 def _from_layout(
@@ -211,11 +230,13 @@ def _from_layout(
     table = replace(table, options=replace(table.options, decimal=decimal), log=layout.log)
     if not layout.fields:
         return _from_delimited(table, next(texts), texts, columns)
-    header, width = Header(layout.fields, columns), len(layout.fields)
+    header = Header(layout.fields, columns)
+    width = len(layout.fields)
     return table, header, delimited.frames(texts, layout.separator, width, header.picks(), 0, {})
 
 
 def _from_delimited(table: Table, first: str, texts: Iterator[str], columns: Columns) -> _Parsed:
+    # Take the separator that gives the best header.
     by_position = bool(leading(columns).position)
     candidates = []
     for separator in delimited.separators(first, table.options.decimal, by_position):
@@ -230,8 +251,12 @@ def _from_delimited(table: Table, first: str, texts: Iterator[str], columns: Col
         table = replace(table, separator=separator)
     else:
         separator = ";"  # with one column, a comma is part of the cell
-    body, width = filter(None, chain(first.split("\n", line)[line:], texts)), len(header.cells)
-    plain, counted = table.evidence.plain, any(column.counted for column in columns.values())
+
+    # The rows come after the header's last line.
+    body = filter(None, chain(first.split("\n", line)[line:], texts))
+    width = len(header.cells)
+    plain = table.evidence.plain
+    counted = any(column.counted for column in columns.values())
     cells = delimited.frames(body, separator, width, header.picks(), row, plain, counted)
     return table, header, cells
 
@@ -242,3 +267,61 @@ def _from_json_lines(table: Table, first: str, texts: Iterator[str], columns: Co
     header = Header(keys, columns, [list(map(each.get, keys)) for each in records[:SAMPLE_ROWS]])
     cells = json_lines.frames(chain([first], texts), keys, header.picks(), table.evidence.plain)
     return table, header, cells
+
+
+def _is_frame(source: object) -> TypeGuard[Frame]:
+    """Whether `source` is a frame of polars or of pandas. Who has the latter has imported it."""
+    theirs = getattr(sys.modules.get("pandas"), "DataFrame", pl.DataFrame)
+    return isinstance(source, (pl.DataFrame, pl.LazyFrame, theirs))
+
+
+def _read_frame(
+    source: Frame, columns: Columns, limit: limits.Limit, first_row: int = 0
+) -> tuple[Header, pl.DataFrame]:
+    """A frame's header and its wanted cells. Its rows count from 0, as when it is indexed."""
+    if isinstance(source, pl.DataFrame | pl.LazyFrame):
+        frame = source.lazy()
+        names = source.collect_schema().names()
+    else:
+        frame, names = _from_pandas(source)
+    top = frame.head(SAMPLE_ROWS).collect()
+    readable = (c if c.dtype.is_numeric() or c.dtype == pl.String else c.is_null() for c in top)
+    header = Header(names, columns, list(zip(*readable, strict=True)))
+    picks = header.picks()
+    limit.check(frame.select(pl.len()).collect().item(), "too large")
+    wanted = frame.select(pl.nth(k).alias(key) for key, k in picks.items())
+    wanted = wanted.with_columns(pl.col(pl.Categorical, pl.Enum).cast(pl.String))
+    cells = delimited.tidied(wanted.collect()).with_row_index("row", first_row)
+    if all(cells[key].has_nulls() for key in picks):  # only then can a row be empty
+        cells = cells[delimited.picked(frame.collect(), {}, 0)["row"]]
+    return header, cells
+
+
+def _from_pandas(frame: Any) -> tuple[pl.LazyFrame, list[str]]:
+    """The columns by position, and their names. An index with a name, or of times, is one."""
+    columns = [(str(name), column) for name, column in frame.items()]
+    for level, name in enumerate(frame.index.names):
+        values = frame.index.get_level_values(level).to_series()
+        name = "time" if name is None and values.dtype.kind in "mM" else name
+        if name is not None and name not in frame.columns:
+            columns.append((str(name), values))
+    converted = {str(k): _series(column) for k, (_, column) in enumerate(columns)}
+    return pl.LazyFrame(converted), [name for name, _ in columns]
+
+
+def _series(column: Any) -> pl.Series:
+    """As text, if the column mixes types or polars would need pyarrow for it."""
+    if column.dtype != object:
+        with suppress(ImportError, TypeError, ValueError, pl.exceptions.PolarsError):
+            return pl.Series(pl.from_pandas(column))
+    cells = zip(column, column.isna(), strict=True)
+    return pl.Series([None if missing else _text(cell) for cell, missing in cells], dtype=pl.String)
+
+
+def _text(cell: Any) -> str:
+    cell = cell.tolist() if hasattr(cell, "tolist") else cell
+    return (
+        json.dumps(cell, default=str, ensure_ascii=False)
+        if isinstance(cell, list | tuple | dict)
+        else str(cell)
+    )

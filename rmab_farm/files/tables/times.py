@@ -104,8 +104,10 @@ def holds_numbers(table: Table, unit: str | None) -> bool:
 
 def from_numbers(table: Table, numbers: pl.Series, unit: str | None) -> Times:
     """The times in a column of numbers, in `unit` or else the unit that its heading states."""
-    values, text = numbers.to_numpy(), table.cells["time"]
-    least, most = values.min().item(), values.max().item()
+    text = table.cells["time"]
+    values = numbers.to_numpy()
+    least = values.min().item()
+    most = values.max().item()
     if max(-least, most) > limits.LARGEST:
         problem = f"is past the limit of {limits.LARGEST}; change the units"
         table.refuse("time", int(np.abs(values).argmax()), problem)
@@ -125,7 +127,8 @@ def from_dates(table: Table, unit: str | None) -> Times:
     column = table.cells["time"]
     if isinstance(column.dtype, pl.Duration):
         table.refuse_any("time", column.is_null(), "is not a duration; fix it")
-        values, unit = column.to_physical().to_numpy(), column.dtype.time_unit
+        values = column.to_physical().to_numpy()
+        unit = column.dtype.time_unit
         return Times(values, unit, float(values.min().item() * SECONDS[unit]))
     if table.evidence.time_kind == "digits":
         column = table.texts("time").str.replace(_DIGITS, "$1-$2-$3 $4").str.strip_chars()
@@ -191,10 +194,12 @@ def _runs(seconds: Floats, offsets: Floats) -> list[tuple[float, float]]:
 
 def on_one_clock(parts: Sequence[Times], place: str) -> tuple[float | datetime.datetime, Floats]:
     """The earliest time in any part, and the seconds from it to every time."""
-    first, earliest = min(
-        ((Fraction(part.values.min().item()) * part.seconds, part) for part in parts),
-        key=lambda each: each[0],
-    )
+
+    def least_seconds(part: Times) -> Fraction:
+        return Fraction(part.values.min().item()) * part.seconds
+
+    earliest = min(parts, key=least_seconds)
+    first = least_seconds(earliest)
     clock = np.concatenate([_seconds_after(part, first / part.seconds) for part in parts])
     clock -= clock.min()
     if earliest.unit is None:
@@ -259,7 +264,8 @@ def _lost_digits(text: pl.Series, numbers: pl.Series) -> Floats:
 
 def _unit_in_heading(table: Table) -> str | None:
     heading = table.headings["time"]
-    if (unit := time_unit_of(heading)) and SECONDS[unit] > 1:
+    unit = time_unit_of(heading)
+    if unit and SECONDS[unit] > 1:
         raise InputError(
             f"{table.place}: column {heading!r} is not in seconds; give `time_unit` {unit} if "
             f"the farm's rates are per second, or {_AS_THEY_ARE}"
@@ -276,7 +282,8 @@ def _refuse_other_units(start: float, clock: Floats, place: str) -> None:
     }
     if _SHEET_DAYS[0] < start < _SHEET_DAYS[1] and clock.max() < 1000 and (clock % 1).any():
         signs["d"] = "a spreadsheet's date, which counts days"
-    for unit, sign in signs.items():
+    if signs:
+        unit, sign = next(iter(signs.items()))
         raise InputError(
             f"{place}: the first time, {start:.13g}, looks like {sign}; "
             f"give `time_unit` {unit}, or {_AS_THEY_ARE}"

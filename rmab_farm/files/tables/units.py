@@ -40,7 +40,8 @@ def time_unit_of(heading: str) -> str | None:
 
 def seconds_per(heading: str) -> float | None:
     """The time over which "req/min", "jobsPerHour", "hits per 5 min" or "rps" counts."""
-    if not (found := re.search(_PER, _spaced(heading))):
+    found = re.search(_PER, _spaced(heading))
+    if not found:
         return None
     unit = unit_named(found["unit"] or found["letter"])
     return float(int(found["many"] or 1) * SECONDS[unit]) if unit else None
@@ -51,12 +52,14 @@ def check_alike(one: str, other: str, *, power: bool = False) -> None:
 
     A rate may count jobs under any name. A unit of `power` that is not known must be spelt alike.
     """
-    stated = {heading: unit for heading in (one, other) if (unit := unit_of(heading))}
+    units = {heading: unit_of(heading) for heading in (one, other)}
+    stated = {heading: unit for heading, unit in units.items() if unit}
     for heading, unit in stated.items():
         if "%" in unit or "percent" in unit.lower():
             raise InputError(f"column {heading!r} holds shares; give the amounts themselves")
     meanings = [_meaning(unit) for unit in stated.values()]
-    multiples, kinds = {each[0] for each in meanings}, {each[1] for each in meanings} - {None}
+    multiples = {multiple for multiple, _ in meanings}
+    kinds = {kind for _, kind in meanings if kind}
     spelt = {
         kind or folded(unit) for (_, kind), unit in zip(meanings, stated.values(), strict=True)
     }
@@ -81,7 +84,8 @@ def _spaced(heading: str) -> str:
 def _meaning(unit: str) -> tuple[float, str | None]:
     """A unit's multiple, and the time that it is per or the kind of power, where that is clear."""
     multiple = next((m for m, marks in _MULTIPLES.items() if re.search(marks, unit)), 1)
-    if power := re.match(r"(?:k|m|kilo|mega|milli)? ?(w|va|btu)(?:atts?)?\b", unit.lower()):
+    power = re.match(r"(?:k|m|kilo|mega|milli)? ?(w|va|btu)(?:atts?)?\b", unit.lower())
+    if power:
         return multiple, power[1]
     short = re.fullmatch(r"k? ?[a-z]p([smhd])", unit.lower())  # as in rps or qpm
     return multiple, unit_named(short[1] if short else re.split(r"/|\bper\b", unit)[-1].strip())
