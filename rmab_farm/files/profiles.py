@@ -180,7 +180,7 @@ def load_schedule(source: Source | Schedule, table: TableOptions | None = None) 
     """
     if isinstance(source, Schedule):
         return source
-    from rmab_farm.files.schedule_tables import read_schedule
+    from rmab_farm.files.schedules import read_schedule
 
     return read_schedule(source, table or TableOptions())
 

@@ -1,5 +1,266 @@
-"""Moved to profiles.py."""
+"""A schedule's table, as people type it: starts, and perhaps ends and days of the week."""
 
-from rmab_farm.files.profiles import load_schedule
+import datetime
+import re
+from collections.abc import Callable
+from dataclasses import replace
 
-__all__ = ["load_schedule"]
+import numpy as np
+import polars as pl
+
+from rmab_farm._base import limits
+from rmab_farm.demand.schedule import ALL_ON, Schedule
+from rmab_farm.demand.timeline import DAY, WEEK, Start
+from rmab_farm.farm.model import Floats, Ints
+from rmab_farm.files.streams import at, warn
+from rmab_farm.files.tables import timelines
+from rmab_farm.files.tables.cells import Table
+from rmab_farm.files.tables.dates import looks_like_dates
+from rmab_farm.files.tables.headers import Column
+from rmab_farm.files.tables.numerals import read_numbers
+from rmab_farm.files.tables.options import TableOptions
+from rmab_farm.files.tables.table_reader import Source, read_table
+from rmab_farm.files.tables.units import with_units
+
+_NEEDED = "a schedule has the columns start, group and servers"
+_ENDS = ["end", "end_time", "until", "stop", "to", *with_units("end")]
+_COLUMNS = {
+    "time": Column(["start", "time", "start_time", *with_units("start"), "from"], _NEEDED),
+    "group": Column(["group", "group_name", "name"], _NEEDED),
+    "servers": Column(["servers", "servers_on", "on"], _NEEDED),
+    "end": Column(_ENDS, incidental=True),
+    "day": Column(
+        ["day", "days", "weekday", "weekdays", "day_of_week", "dow", "date"], incidental=True
+    ),
+    "clock": Column(["clock_time"], incidental=True),
+    "length": Column(["repeats_after"], incidental=True),
+}
+_A_MONDAY = datetime.datetime(2024, 1, 1)
+_DAYS = ("monday", "tuesday", "wednesday", "thursday", "friday", "saturday", "sunday")
+_SETS_OF_DAYS = {
+    r"weekdays?|workdays?": "mon-fri",
+    r"weekends?": "sat-sun",
+    r"^$|\*|daily|every ?day|all": "mon-sun",
+    r"\s*(–|\bto\b|-)\s*": "-",
+}
+
+
+def read_schedule(source: Source, options: TableOptions) -> Schedule:
+    """The schedule in a table. `load_schedule` explains its columns."""
+    table = read_table(source, _COLUMNS, options, limits.SCHEDULE_ROWS, check=_size_check())
+    has_end_column = "end" in table.headings
+    table = timelines.with_spans_split(table)
+    if "day" in table.headings and looks_like_dates(table.cells["day"].drop_nulls()):
+        table = table.renamed("day", "date")
+
+    # When each row begins, and for how long it holds.
+    start, seconds = _starts(table)
+    table = _without_idle_columns(table, start)
+    rows = pl.DataFrame({"time": seconds, "group": _groups(table), "servers": _counts(table)})
+    lengths = timelines.read_lengths(table, start, seconds) if "end" in table.headings else np.nan
+    rows = rows.with_columns(length=lengths).with_row_index()
+
+    # The clock that they are on, and the time after which they wrap round.
+    length = _stated_length(table)
+    period = DAY if isinstance(start, datetime.time) and seconds.max() < DAY else None
+    if "day" in table.headings:
+        rows = _by_weekday(table, rows)
+        start = _A_MONDAY
+        length = period = WEEK
+    if "clock" in table.headings:
+        start = _clock_start(table, seconds)
+
+    starts, servers = _steps(table, rows, period, has_end_column)
+    with at(table.place):
+        return Schedule(starts, servers, start, length)
+
+
+def _size_check() -> Callable[[Table], None]:
+    """A check for each block in turn, which refuses a table that is too large before it is read."""
+    seen = {"time": pl.Series(dtype=pl.UInt64), "group": pl.Series(dtype=pl.UInt64)}
+
+    def check(block: Table) -> None:
+        for key, hashes in seen.items():
+            if block.cells.schema[key] != pl.Object:
+                seen[key] = pl.concat([hashes, block.cells[key].hash()]).unique()
+        limits.WINDOWS.check_so_far(len(seen["time"]), block.place)
+        limits.SCHEDULE_ROWS.check_so_far(len(seen["time"]) * len(seen["group"]), block.place)
+
+    return check
+
+
+def _starts(table: Table) -> tuple[Start, Floats]:
+    """When the schedule begins, and the seconds from then to each row."""
+    (start, _), seconds = timelines.read_moments(table, "time")
+    if not isinstance(start, float):
+        return start, seconds
+    if start < 0:
+        table.refuse("time", int(seconds.argmin()), "is before the beginning, which is 0")
+    return 0.0, start + seconds
+
+
+def _without_idle_columns(table: Table, start: Start) -> Table:
+    """The table without the columns that can have no meaning beside such starts. Warns of them."""
+    idle = []
+    if "end" in table.headings and table.cells.schema["end"] == pl.String:
+        ends = table.cells["end"].drop_nulls()
+        if len(ends) and not ends.str.contains("[0-9]").any():
+            idle.append("end")
+    if not isinstance(start, datetime.time):
+        idle.append("day")
+    if not isinstance(start, float):
+        idle.append("clock")
+    if table.evidence.time_kind == "clocks":
+        warn(table.place, f"each row holds from its date in {table.headings['date']!r}, not daily")
+    else:
+        idle.append("date")
+    unused = [
+        *filter(None, table.unused),
+        *(table.headings[k] for k in idle if k in table.headings),
+    ]
+    if unused:
+        listed = ", ".join(map(repr, unused[:8]))
+        warn(table.place, f"these columns are not understood, and are not used: {listed}")
+    return replace(table, headings={k: each for k, each in table.headings.items() if k not in idle})
+
+
+def _groups(table: Table) -> pl.Series:
+    groups = table.texts("group").str.normalize()
+    table.refuse_any("group", groups.is_null(), "names no group; fill it in")
+    return groups.str.replace(r"^'([=+\-@])", "$1")  # `write_table` guards against formulas
+
+
+def _counts(table: Table) -> pl.Series:
+    counts = read_numbers({"servers": table})["servers"]
+    table.refuse_any("servers", (counts < 0) | (counts % 1 != 0), "is not a number of servers")
+    return counts
+
+
+def _stated_length(table: Table) -> float | None:
+    """The seconds after which the schedule repeats, if a column says."""
+    if "length" not in table.headings:
+        return None
+    table = replace(table, cells=table.cells.drop_nulls("length"))
+    if table.cells.is_empty():
+        return None
+    (least, _), seconds = timelines.read_moments(table, "length")
+    if not isinstance(least, float):
+        table.refuse("length", 0, "is not a duration such as 86400 or 24h")
+    table.refuse_any("length", pl.Series(seconds != seconds[0]), "differs from the first row's")
+    return least + float(seconds[0])
+
+
+def _clock_start(table: Table, seconds: Floats) -> Start:
+    """What the clock shows at time 0, by the column that `Schedule.to_frame` writes."""
+    clock, shown = timelines.read_moments(table, "clock")
+    if isinstance(clock.start, float):
+        table.refuse("clock", 0, "is not a time of day or a date-time")
+    offsets = shown - seconds
+    first = float(offsets[seconds.argmin()])
+    drift = offsets - first
+    if isinstance(clock.start, datetime.time):
+        drift = (drift + DAY / 2) % DAY - DAY / 2
+    # A spreadsheet may drop the seconds.
+    problem = f"does not fit its {table.headings['time']!r}; change both, or neither"
+    table.refuse_any("clock", pl.Series(np.abs(drift) >= 60), problem)
+    return clock.at(first)
+
+
+def _by_weekday(table: Table, rows: pl.DataFrame) -> pl.DataFrame:
+    """A row for each day that a row names, with its time counted from Monday's midnight."""
+    cells = table.texts("day").fill_null("")
+    days = {}
+    for cell in cells.unique(maintain_order=True):
+        days[cell] = _days_named(cell)
+        if not days[cell]:
+            problem = "names no days of the week; write them as in Mon-Fri or Sat, Sun"
+            table.refuse_any("day", cells == cell, problem)
+    warn(table.place, f"each row holds only from the days in {table.headings['day']!r}, weekly")
+    rows = rows.with_columns(day=cells.replace_strict(days, return_dtype=pl.List(pl.Int64)))
+    rows = rows[np.repeat(np.arange(rows.height), rows["day"].list.len())].with_columns(
+        day=np.concatenate([days[cell] for cell in cells])
+    )
+    return rows.with_columns(time=(pl.col("time") + DAY * pl.col("day")) % WEEK)
+
+
+def _days_named(cell: str) -> list[int]:
+    """The days in "Mon-Fri" or "Sat, Sun", from 0 for Monday. None at all if a word is unknown."""
+    text = cell.lower()
+    for pattern, meaning in _SETS_OF_DAYS.items():
+        text = re.sub(pattern, meaning, text)
+    days: set[int] = set()
+    for span in re.findall(r"[^\s,;/&+.]+", text.replace(" and ", " ")):
+        ends = [_day_named(word) for word in span.split("-")]
+        if len(ends) > 2 or ends[0] is None or ends[-1] is None:
+            return []
+        days.update((ends[0] + k) % 7 for k in range((ends[-1] - ends[0]) % 7 + 1))
+    return sorted(days)
+
+
+def _day_named(word: str) -> int | None:
+    fits = [k for k, name in enumerate(_DAYS) if len(word) > 1 and f"{name}s".startswith(word)]
+    return fits[0] if fits else None
+
+
+def _steps(
+    table: Table, rows: pl.DataFrame, period: float | None, has_end_column: bool
+) -> tuple[Floats, dict[str, Ints]]:
+    """The times at which any group changes, and each group's servers from each of them."""
+    spans = {}
+    lasting = {}
+    changes = [np.zeros(1), rows["time"].to_numpy()]
+    ends_matter = False
+    for own in rows.partition_by("group"):
+        group = own["group"][0]
+        own = own.sort("time", maintain_order=True)
+        has_end = own["length"].is_not_nan()
+        lasting[group] = own.filter(~has_end)
+        repeated = lasting[group].filter(pl.col("time").diff() == 0)["index"]
+        if len(repeated):
+            table.refuse(
+                "time", repeated[0], "is there twice for its group; remove one of the rows"
+            )
+        if has_end.any():
+            spans[group] = _spans(table, own.filter(has_end), period)
+            ends = spans[group]["end"].to_numpy() % (period or np.inf)
+            ends_matter |= not np.isin(ends, own["time"].to_numpy()).all()
+            changes.append(ends)
+        elif own["time"][0] > 0 and not period:
+            problem = f"is the first start of {group!r}; add a row for the beginning"
+            table.refuse("time", own["index"][0], problem)
+    if ends_matter and has_end_column:
+        warn(
+            table.place,
+            f"a row holds only until its {table.headings['end']!r}; after that, a group has what "
+            "its rows with no end say, or else all its servers on",
+        )
+
+    starts = np.unique(np.concatenate(changes))
+    limits.SCHEDULE_ROWS.check(len(starts) * len(lasting), table.place)
+    servers = {group: _held(own, starts, period) for group, own in lasting.items()}
+    for group, own in spans.items():
+        # The latest span to begin may still hold. Before the first, that is the period's last.
+        latest = own["time"].to_numpy().searchsorted(starts, side="right") - 1
+        ends = own["end"].to_numpy()[latest] - np.where(latest < 0, period or np.inf, 0)
+        servers[group] = np.where(starts < ends, own["servers"].to_numpy()[latest], servers[group])
+    return starts, servers
+
+
+def _spans(table: Table, rows: pl.DataFrame, period: float | None) -> pl.DataFrame:
+    """One group's rows that have a length, in order of time, with their `end`."""
+    starts = rows["time"].to_numpy()
+    next_starts = np.append(starts[1:], starts[0] + (period or np.inf))
+    ends = timelines.closed_up(starts, starts + rows["length"].to_numpy(), next_starts)
+    overlapping = rows["index"].filter(ends > next_starts)
+    if len(overlapping):
+        problem = "is after the next start of its group; let the rows follow each other"
+        table.refuse("end", overlapping[0], problem)
+    return rows.with_columns(end=ends)
+
+
+def _held(rows: pl.DataFrame, starts: Floats, period: float | None) -> Ints:
+    """One group's servers from each of `starts`, by its rows that have no end."""
+    counts = rows["servers"].to_numpy()
+    # Before its first row, a group has what it had last if the schedule wraps round.
+    before = counts[-1] if period and len(counts) else ALL_ON
+    return np.append(before, counts)[rows["time"].to_numpy().searchsorted(starts, side="right")]
