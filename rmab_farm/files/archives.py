@@ -2,7 +2,7 @@
 
 import glob
 import io
-import itertools
+import math
 import os
 import re
 import tarfile
@@ -13,11 +13,18 @@ from typing import IO, TypeVar
 
 from rmab_farm._base import limits
 from rmab_farm.errors import InputError
-from rmab_farm.files.streams import FilePath, Meter, as_path, at, damaged, decompressed
+from rmab_farm.files.streams import ZIP, FilePath, Meter, as_path, at, damaged, decompressed
 
 Result = TypeVar("Result")
+# Each member's name, its size, and its content if it is a file.
+Members = Iterator[tuple[str, int, IO[bytes] | None]]
 
-ZIP = b"PK\x03\x04"
+_ZIP_ENTRY = b"PK\x01\x02"
+_TAR_SIZE = slice(124, 136)  # in a header
+_TAR_TYPE = slice(156, 157)
+_EXTENDED_HEADERS = (b"x", b"g", b"L", b"K")
+_SMALL_SIZE = re.compile(rb"0*[0-7]{1,5}")  # in octal: under 32 KiB
+_MOST_AHEAD = 2**28  # bytes
 _OFFICE_PARTS = {"xl/workbook.xml", "[Content_Types].xml", "mimetype"}
 # What lies beside the parts of a table: hidden files, marks such as _SUCCESS, notes, checksums.
 _BESIDE = re.compile(
@@ -28,11 +35,14 @@ _BESIDE = re.compile(
 
 def files_at(source: FilePath) -> list[Path]:
     """The files under a folder, or those that fit a pattern, by name. A file is itself."""
-    path, is_pattern = as_path(source), set("*?[") & set(str(source))
+    path = as_path(source)
+    is_pattern = set("*?[") & set(str(source))
     if os.path.isdir(path):  # noqa: PTH112  (Path raises on a name that is too long)
-        found, problem = _files_under(path), "the folder holds no table"
+        found = _files_under(path)
+        problem = "the folder holds no table"
     elif is_pattern and not os.path.lexists(path):
-        found, problem = set(), "no file has this name, or fits it as a pattern"
+        found = set()
+        problem = "no file has this name, or fits it as a pattern"
         for each in map(Path, glob.glob(str(path), recursive=True)):  # noqa: PTH207
             if not _BESIDE.search(each.name):
                 found |= _files_under(each) if each.is_dir() else {each}
@@ -55,51 +65,106 @@ def read_members(
     read: Callable[[str, io.BufferedReader], Iterator[Result]],
 ) -> Iterator[Result]:
     """What `read` gives for each file in an archive, or for the stream itself if it is none."""
-    meter, counter = Meter(limits.TABLE_BYTES), itertools.count(1)  # all members share the limits
+    # All members share the limits, those of archives in the archive too.
+    bytes_read = Meter(limits.TABLE_BYTES)
+    files_read = Meter(limits.PARTS)
 
     def unpack(place: str, stream: io.BufferedReader, depth: int) -> Iterator[Result]:
         limits.NESTING.check(depth, "too deep")
-        if stream.peek().startswith(ZIP):
-            data = stream.read(limits.WORKBOOK_BYTES.most + 1)
-            limits.WORKBOOK_BYTES.check(len(data), "too large")
+        head = stream.peek()
+        if head.startswith(ZIP):
+            data = _whole_zip(stream)
             with damaged("zip file or workbook", Exception):
                 archive = zipfile.ZipFile(io.BytesIO(data))
             if _OFFICE_PARTS.intersection(archive.namelist()):
                 yield from read(place, io.BufferedReader(io.BytesIO(data)))
                 return
             members = _zip_members(archive)
-        elif stream.peek()[257:263] in (b"ustar\0", b"ustar ") and b"\0" in stream.peek()[:257]:
+        elif head[257:263] in (b"ustar\0", b"ustar ") and b"\0" in head[:257]:
             members = _tar_members(stream)
         else:
             yield from read(place, stream)
             return
-        for name, member in members:
-            limits.PARTS.check(next(counter), "too large")
+        for name, size, member in members:
+            files_read.add(1)
             if member and not _BESIDE.search(name):
                 with at(name):
-                    if (content := decompressed(member, meter, "archive")).peek():
+                    content = decompressed(member, bytes_read, "archive", size)
+                    if content.peek():
                         yield from unpack(f"{place}: {name}", content, depth + 1)
 
     return unpack(place, stream, 0)
 
 
-def _zip_members(archive: zipfile.ZipFile) -> Iterator[tuple[str, IO[bytes] | None]]:
-    for entry in sorted(archive.infolist(), key=lambda entry: entry.filename):
+def _whole_zip(stream: io.BufferedReader) -> bytes:
+    """A zip file lists its members at its end. They are counted before that list is parsed."""
+    data = stream.read(limits.WORKBOOK_BYTES.most + 1)
+    limits.WORKBOOK_BYTES.check(len(data), "too large")
+    limits.PARTS.check(data.count(_ZIP_ENTRY), "too large")
+    return data
+
+
+def _zip_members(archive: zipfile.ZipFile) -> Members:
+    entries = sorted(archive.infolist(), key=lambda entry: entry.filename)
+    tables = (entry for entry in entries if not _BESIDE.search(entry.filename))
+    limits.TABLE_BYTES.check(sum(entry.file_size for entry in tables), "too large")
+    for entry in entries:
         # Python unpacks other methods in one piece, however large that is.
         if entry.flag_bits & 1 or entry.compress_type > zipfile.ZIP_DEFLATED:
             raise InputError("the zip file has a password, or a rare kind of compression; unzip it")
         with damaged("zip file", Exception):
-            yield entry.filename, None if entry.is_dir() else archive.open(entry)
+            yield entry.filename, entry.file_size, None if entry.is_dir() else archive.open(entry)
 
 
-def _tar_members(stream: io.BufferedReader) -> Iterator[tuple[str, IO[bytes] | None]]:
-    with damaged("tar file", Exception), tarfile.open(fileobj=stream, mode="r|") as archive:
-        for entry in archive:
+def _tar_members(stream: io.BufferedReader) -> Members:
+    tar = _TarStream(stream)
+    with damaged("tar file", Exception), tarfile.open(fileobj=tar, mode="r|") as archive:  # type: ignore[call-overload]
+        for entry in iter(archive.next, None):
             if not (entry.isfile() or entry.isdir() or _BESIDE.search(entry.name)):
                 raise InputError(f"{entry.name} is a link or a device; unpack the archive")
-            yield entry.name, archive.extractfile(entry) if entry.isfile() else None
+            limits.TABLE_BYTES.check(entry.size, f"{entry.name}: too large")
+            tar.next_header = archive.offset
+            archive.members.clear()  # tarfile would keep every header
+            yield entry.name, entry.size, archive.extractfile(entry) if entry.isfile() else None
         # tarfile takes a header that is damaged or missing for the end.
         if archive.fileobj.read(tarfile.BLOCKSIZE) != bytes(tarfile.BLOCKSIZE):
             raise EOFError("it is cut short")
     while stream.read(2**20):  # a compressed file's checksum comes last
         pass
+
+
+class _TarStream:
+    """A tar archive's bytes for tarfile, which would read a header of any size into memory."""
+
+    def __init__(self, stream: io.BufferedReader) -> None:
+        self.next_header = 0  # where it begins
+        self._position = 0
+        self._stream = stream
+        self._ahead = _count_ahead(stream)
+
+    def read(self, size: int) -> bytes:
+        limits.TAR_HEADER.check(self._position - self.next_header, "too large")
+        data = self._ahead.read(size) or self._stream.read(size)
+        self._position += len(data)
+        return data
+
+
+def _count_ahead(stream: io.BufferedReader) -> io.BytesIO:
+    """Refuse a tar archive of too many small files before any is parsed, and give what was read.
+
+    It has no list of its members, so their headers are walked as far as memory allows.
+    """
+    ahead = io.BytesIO()
+    files = Meter(limits.PARTS)
+    while ahead.tell() < _MOST_AHEAD:
+        header = stream.read(tarfile.BLOCKSIZE)
+        ahead.write(header)
+        digits = header[_TAR_SIZE].strip(b"\0 ")
+        if not _SMALL_SIZE.fullmatch(digits):
+            break
+        blocks = math.ceil(int(digits, 8) / tarfile.BLOCKSIZE)
+        ahead.write(stream.read(blocks * tarfile.BLOCKSIZE))
+        if header[_TAR_TYPE] not in _EXTENDED_HEADERS:
+            files.add(1)
+    ahead.seek(0)
+    return ahead

@@ -22,6 +22,7 @@ from rmab_farm.errors import FarmWarning, InputError
 FilePath = str | os.PathLike[str]
 Stream = IO[str] | IO[bytes]
 
+ZIP = b"PK\x03\x04"
 _COMPRESSED = {
     "gzip": rb"\x1f\x8b",
     "bzip2": rb"BZh[1-9](1AY&SY|\x17rE8P)",
@@ -101,23 +102,33 @@ def opened(source: FilePath | Stream, limit: limits.Limit) -> Iterator[io.Buffer
                 yield decompressed(source, Meter(limit), "stream")
                 return
             with as_path(source).open("rb") as file:
-                limit.check(os.fstat(file.fileno()).st_size, "too large")
-                yield decompressed(file, Meter(limit))
+                yield decompressed(file, Meter(limit), "file", os.fstat(file.fileno()).st_size)
         except OSError as error:
             raise InputError(f"cannot be read: {error.strerror or error}") from None
 
 
 @dataclass
 class Meter:
-    """Counts bytes up to a limit, since a pipe or a compressed file does not tell its size."""
+    """Counts up to a limit, since a pipe or a compressed file does not tell what it holds."""
 
     limit: limits.Limit
     total: int = 0
 
+    def add(self, amount: int) -> None:
+        self.total += amount
+        self.limit.check(self.total, "too large")
 
-def decompressed(source: Stream, meter: Meter, kind: str = "file") -> io.BufferedReader:
-    """The bytes of a stream, decompressed if they begin as a compressed file does."""
-    stream: io.BufferedReader = io.BufferedReader(raw := _Metered(source, meter, kind), 2**16)
+
+def decompressed(source: Stream, meter: Meter, kind: str, size: int = 0) -> io.BufferedReader:
+    """The bytes of a stream, decompressed if they begin as a compressed file does.
+
+    Where the stream's `size` is known, one that is too large is refused unread.
+    """
+    meter.limit.check(size, "too large")
+    raw = _Metered(source, meter, kind)
+    stream: io.BufferedReader = io.BufferedReader(raw, 2**16)
+    if stream.peek().startswith(ZIP):
+        limits.WORKBOOK_BYTES.check(size, "too large")
     for name, magic in _COMPRESSED.items():
         if re.match(magic, stream.peek(), re.DOTALL):
             raw.meter = Meter(meter.limit)  # the packed bytes count apart from what they hold
@@ -130,7 +141,10 @@ class _Metered(io.RawIOBase):
     """Any stream as bytes that count on a meter. Text becomes UTF-8, and is marked as such."""
 
     def __init__(self, source: Stream, meter: Meter, kind: str) -> None:
-        self._source, self.meter, self._kind, self._left = source, meter, kind, b""
+        self.meter = meter
+        self._source = source
+        self._kind = kind
+        self._left = b""
         self._encode = codecs.getincrementalencoder("utf-8-sig")("surrogateescape").encode
 
     def readable(self) -> bool:
@@ -144,9 +158,9 @@ class _Metered(io.RawIOBase):
                 data = self._left or self._source.read(len(buffer))
                 data = self._encode(data) if isinstance(data, str) else data
                 count = min(len(data), len(buffer))
-                buffer[:count], self._left = data[:count], data[count:]
-        self.meter.total += count
-        self.meter.limit.check(self.meter.total, "too large")
+                buffer[:count] = data[:count]
+                self._left = data[count:]
+        self.meter.add(count)
         return count
 
 
@@ -198,7 +212,8 @@ def warn(place: object, doubt: str) -> None:
 def warn_if_guessed(place: object, names: Iterable[str], guessed: Iterable[str]) -> None:
     """Warn if a name that will be used rests on a guessed code page."""
     letters = set(guessed)
-    if letters and (name := next((name for name in names if letters.intersection(name)), None)):
+    name = next(filter(letters.intersection, names), None) if letters else None
+    if name:
         warnings.warn(
             f"{place} is not UTF-8, and was read as Windows-1252, which gives the name {name!r}; "
             "if that is wrong, name the code page with `encoding`",
@@ -208,7 +223,8 @@ def warn_if_guessed(place: object, names: Iterable[str], guessed: Iterable[str])
 
 
 def _unmarked_utf16(head: bytes) -> str | None:
-    even, odd = head[::2].count(0), head[1::2].count(0)
+    even = head[::2].count(0)
+    odd = head[1::2].count(0)
     if abs(even - odd) <= len(head) / 5:
         return None
     return "utf-16-be" if even > odd else "utf-16-le"

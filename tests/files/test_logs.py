@@ -311,3 +311,123 @@ def test_words_for_a_missing_time():
 def test_json_documents(text):
     with pytest.raises(rf.InputError, match="one JSON document"):
         read(text)
+
+
+@pytest.mark.parametrize(
+    ("words", "sizes", "skipped", "warning"),
+    [
+        ("limit_raw.txt --size-column TimelimitRaw", [3600, 10_800], 0, None),
+        ("partition_limit.txt --size-column Timelimit", [3600, 10_800], 1, None),
+        ("sacct_running.txt --size-column Elapsed", [60, 5, 60], 0, "still running.*1 row"),
+        ("sacct_cut.txt --size-column Elapsed", [60] * 7, 2, "`sacct -P` .4 rows"),
+        ("apache_micros.log --size-column last", [250_000] * 3, 0, "%D is in microseconds"),
+        ("apache_micros.log --size-column last --size-unit us", [0.25] * 3, 0, None),
+        ("haproxy.log", [0.02, 0.03, 0.04], 0, None),
+        ("ingress.log --size-column 11", [0.1, 0.2, 0.3], 0, None),
+        ("ingress.log --time-column 4 --size-column 16", [0.1, 0.2, 0.3], 0, None),
+        ("nginx_end.log --size-column last --time-is-end", [9, 0.1, 0.1], 0, None),
+        ("dotted_ids.csv", [None] * 4, 0, None),
+    ],
+)
+def test_the_sizes_of_real_logs(words, sizes, skipped, warning):
+    name, *options = words.split()
+    result = command("check", CASES / "one.toml", "--trace", CASES / name, *options, "--json")
+    report = json.loads(result.stdout)
+    assert report == 0
+
+
+def test_a_time_may_be_that_of_the_end():
+    trace = read_trace(CASES / "nginx_end.log", size_column="last", time_is_end=True)
+    assert trace.times == pytest.approx([0, 9.9, 11.9])
+    assert trace.start.isoformat() == "2026-10-10T13:55:01+00:00"
+    text = "time_ms,size_ms\n5000,1000\n6000,5000"
+    trace = read(text, time_is_end=True, normalize_sizes=True)
+    assert (trace.start, trace.times.tolist()) == (1000, [0, 3])
+    assert trace.sizes == pytest.approx([5 / 3, 1 / 3])
+    with pytest.raises(rf.InputError, match="no sizes to subtract"):
+        read("time\n1\n2", time_is_end=True)
+
+
+def test_implausible_durations_in_a_table():
+    for heading, size in (("latency", 250), ("duration", 250_000)):
+        with pytest.warns(rf.FarmWarning, match="taken as seconds.*`size_unit`"):
+            read(f"time,{heading}\n2026-03-02,{size}", size_column=heading)
+    assert len(read("time,duration\n2026-03-02,250", size_column="duration")) == 1
+    assert len(read("time,latency\n0,250", size_column="latency")) == 1  # in the farm's own unit
+
+
+HAPROXY = """\
+[NOTICE]   (1) : New worker (8) forked
+Proxy j0_web started.
+[WARNING]  (8) : Server g0_new/s1 is DOWN, reason: Layer4 timeout, check duration: 2001ms.
+::1:4 [02/Mar/2026:09:00:01.500] j2_batch~ g0/s0 0/5/0/20/+40 200 +9 - - ---- 1/1/0/0/0 0/0 {a b|c} "GET /"
+10.0.0.9:1 [02/Mar/2026:09:00:00.250] j0_web g0/s0 0/0/0/20/20 200 9 - - ---- 1/1/0/0/0 0/0 "GET / H"
+10.0.0.9:2 [02/Mar/2026:09:00:00.300] j0_web/1: SSL handshake failure
+10.0.0.9:3 [02/Mar/2026:09:00:02.250] j0_web g0/s0 1/0/60 116 -- 1/1/0/0/0 0/0
+"""  # noqa: E501
+
+
+@pytest.mark.parametrize(
+    "prefix",
+    [
+        "",
+        "Mar  2 09:00:00 lb1 haproxy[14389]: ",
+        "2026-03-02T09:00:00.123456+01:00 lb1 haproxy[14389]: ",
+        "<134>1 2026-03-02T09:00:00Z lb1 haproxy 14389 - - ",
+    ],
+)
+def test_haproxys_log(prefix):
+    text = "".join(prefix + line for line in HAPROXY.splitlines(keepends=True))
+    trace = read(text)
+    assert (trace.times.tolist(), trace.sizes.tolist()) == ([0, 1.25, 2], [0.02, 0.04, 0.06])
+    assert (trace.job_indices(FLEET).tolist(), trace.skipped) == ([0, 2, 0], {"not a request": 4})
+    assert trace.job_indices(rf.load(CASES / "one.toml")).tolist() == [0, 0, 0]
+    assert read(text, size_column="").sizes is None
+
+
+def test_a_refused_request_arrived_and_has_the_mean_size_of_its_type():
+    refused = "::1:5 [02/Mar/2026:09:00:03.250] j0_web none/<NOSRV> 0/-1/-1/-1/0 503 217 - - SC--"
+    with pytest.warns(rf.FarmWarning, match="1 of 4 lines have no size"):
+        sizes = read(HAPROXY.replace("+40", "900") + refused).sizes
+    assert sizes == pytest.approx([0.02, 0.9, 0.06, 0.04])
+    with pytest.raises(rf.InputError, match="no line has a size"):
+        read(refused)
+
+
+def test_a_table_that_quotes_haproxys_log_is_still_a_table():
+    assert read(f"time,line\n0,{HAPROXY.splitlines()[4]}\n7,x").times.tolist() == [0, 7]
+
+
+@pytest.mark.parametrize(
+    ("line", "time", "job", "size"),
+    [
+        ('h2 2026-03-02T09:00:0{}.5Z app/lb 10.0.0.1:2 0.0 {} "GET / a, b" "{}" -', 2, 8, 6),
+        ('[2026-03-02T09:00:0{}.310Z] "POST /a HTTP/2" 204 {}s "-" "x \\" y" "{}"', 1, 7, 4),
+        ("177244200{}.779    {} 192.0.2.1 TCP_MISS/200 {}", 1, 5, 2),
+        ("2026-03-02 09:00:0{} 192.0.2.1 {} GET {}", 1, 6, 4),
+        ("2026-03-02 09:00:0{},123 INFO took={} [{}]", 2, 5, 4),
+        ("x 3/14/2026 2:30:0{} PM {} {}", 2, 6, 5),
+        ('::1 - - [02/Mar/2026:09:00:0{} +0000] "GET / H" 200 5 rt="{}" [{}] -', 4, 9, 8),
+    ],
+)
+def test_any_log_with_blanks_between_its_fields_is_read_by_position(line, time, job, size):
+    rows = [(0, 0.5, "web"), (1, 2, "batch"), (7, 0.25, "web")]
+    text = "\n".join(line.format(*row) for row in rows)
+    if not text.startswith("::1"):
+        text = f"#Fields: some, or others\n\n{text}"
+    trace = read(text, time_column=time, job_column=job, size_column=size)
+    assert trace.times == pytest.approx([0, 1, 7])
+    assert (trace.sizes.tolist(), trace.job_indices(FLEET).tolist()) == ([0.5, 2, 0.25], [0, 2, 0])
+    assert read(text, time_column=time).times == pytest.approx([0, 1, 7])
+
+
+@pytest.mark.parametrize("cell", ["14 Mar 2026 14:30:0{}", "3/14/2026 2:30:0{} p.m."])
+def test_the_blanks_in_a_lone_date_do_not_split_it(cell):
+    assert read(f"{cell.format(0)}\n{cell.format(5)}", time_column=1).times.tolist() == [0, 5]
+
+
+def test_positions_in_an_access_log_keep_their_meaning_of_0_2():
+    with pytest.warns(rf.FarmWarning, match="position 9 is 'last'"):
+        assert read_trace(CASES / "nginx_end.log", size_column=9).sizes.tolist() == [9, 0.1, 0.1]
+    with pytest.warns(rf.FarmWarning, match="2 is 'time' and 6 is 'bytes'"):
+        assert read_trace(CASES / "nginx_end.log", time_column=2, size_column=6).sizes[0] == 512

@@ -128,3 +128,36 @@ def test_open_streams(write):
 def test_a_wrong_type_is_named(source):
     with pytest.raises(rf.InputError, match="`source` must be a path, an open file, or a"):
         read_trace(source)
+
+
+@pytest.mark.parametrize("pack", [zipped, tarred])
+def test_too_many_files_are_refused_before_one_is_read(pack, write, monkeypatch):
+    monkeypatch.setattr(limits, "PARTS", limits.Limit("files", 5))
+    assert len(read_trace(write(pack(**dict.fromkeys("abcdé", b"time\n1"))))) == 5
+    with pytest.raises(rf.LimitError, match="6 files"):
+        read_trace(write(pack(**dict.fromkeys("abcdef", b"time\nnever"))))
+
+
+@pytest.mark.parametrize("kind", [tarfile.PAX_FORMAT, tarfile.GNU_FORMAT])
+@pytest.mark.parametrize("before", [b"", b"time\n" + b"1\n" * 50_000], ids=len)
+def test_a_huge_header_in_a_tar_is_refused_unread(write, kind, before):
+    def archive(name):
+        buffer = io.BytesIO()
+        with tarfile.open(fileobj=buffer, mode="w", format=kind) as tar:
+            for each, content in [("first", before)] * bool(before) + [(name, b"time\n2")]:
+                entry = tarfile.TarInfo(each)
+                entry.size = len(content)
+                tar.addfile(entry, io.BytesIO(content))
+        return buffer.getvalue()
+
+    assert len(read_trace(write(archive("x" * 5000)))) == max(before.count(b"\n"), 1)
+    # Were the header read to its end, the archive would be found to be cut short.
+    with pytest.raises(rf.LimitError, match="header"):
+        read_trace(write(archive("x" * 10**6)[: 10**6 // 2]))
+
+
+@pytest.mark.parametrize("pack", [zipped, tarred])
+def test_a_member_that_states_too_large_a_size_is_refused_unread(pack, write, monkeypatch):
+    monkeypatch.setattr(limits, "TABLE_BYTES", limits.Limit("bytes", 10**6))
+    with pytest.raises(rf.LimitError, match="2,000,000 bytes"):
+        read_trace(write(gzip.compress(pack(a=b"\0" * 2 * 10**6))))

@@ -43,14 +43,17 @@ def frames(
     blocks: Iterator[str], keys: Sequence[str], picks: dict[str, int], plain: Types
 ) -> Iterator[pl.DataFrame]:
     """For each block, `row` and the values of the picked `keys`: as text, or as in `plain`."""
-    row, names = 1, {key: keys[k] for key, k in picks.items()}
+    row = 1
+    names = {key: keys[k] for key, k in picks.items()}
     text = dict.fromkeys(names.values(), pl.String())
 
     def quickly(block: str, plain: Types) -> tuple[pl.DataFrame | None, int]:
-        count = count_lines(data := block.encode())
+        data = block.encode()
         typed = {name: plain[key] for key, name in names.items() if key in plain}
         frame = _by_polars(data, keys, text | typed) if typed and len(text) == len(names) else None
-        return _by_polars(data, keys, text) if frame is None else frame, count
+        if frame is None:
+            frame = _by_polars(data, keys, text)
+        return frame, count_lines(data)
 
     for block, (frame, count) in parsed_ahead(blocks, quickly, plain):
         limits.ROWS.check(row - 1 + count, "too large")
@@ -73,6 +76,7 @@ def _by_polars(data: bytes, keys: Sequence[str], schema: Types) -> pl.DataFrame 
         return None
 
     def pairs(text: str, name: str, other: str) -> Iterator[str]:
+        """Each key's pattern, given those of wanted text, of a job's name and of what is unread."""
         fitting = {pl.Int64(): _WHOLE, pl.Float64(): _NUMBER, pl.String(): text}
         for key in keys:
             value = fitting.get(schema[key], name) if key in schema else other

@@ -11,8 +11,7 @@ import polars as pl
 
 from rmab_farm._base import limits
 from rmab_farm.errors import InputError, import_extra, one_of
-from rmab_farm.files.archives import ZIP
-from rmab_farm.files.streams import damaged
+from rmab_farm.files.streams import ZIP, damaged
 from rmab_farm.files.tables.delimited import picked
 from rmab_farm.files.tables.headers import TITLE_ROWS, Columns, Header, find_header
 
@@ -65,7 +64,8 @@ def _cells(book: Any, name: str, picks: dict[str, int], header_row: int) -> pl.D
     clocks = pl.all().str.strip_prefix("1899-12-31 ")
     cells = picked(_sheet(book, name, "string")[header_row:].select(clocks), picks, header_row + 1)
     # As text, numbers are rounded; as numbers, text is parsed. Only numbers have a truth value.
-    numbers, truths = (_sheet(book, name, kind)[cells["row"] - 1] for kind in ("float", "boolean"))
+    numbers = _sheet(book, name, "float")[cells["row"] - 1]
+    truths = _sheet(book, name, "boolean")[cells["row"] - 1]
     return cells.with_columns(
         pl.when(truths.to_series(k).is_not_null() & ~pl.col(key).is_in(["true", "false"]))
         .then(numbers.to_series(k))
@@ -80,18 +80,16 @@ def _merged(workbook: bytes, sheet: str, rows: pl.Series) -> pl.Series:
         damaged("workbook", LookupError, ValueError, ElementTree.ParseError),
         zipfile.ZipFile(io.BytesIO(workbook)) as parts,
     ):
-        book, links = (
-            ElementTree.fromstring(parts.read(f"xl/{part}"))
-            for part in ("workbook.xml", "_rels/workbook.xml.rels")
-        )
+        # The workbook names a link for each sheet, and the link names the sheet's file.
+        book = ElementTree.fromstring(parts.read("xl/workbook.xml"))
+        links = ElementTree.fromstring(parts.read("xl/_rels/workbook.xml.rels"))
         entries = {each.get("name"): each.attrib for each in book.iterfind("{*}sheets/{*}sheet")}
         link = {key.rpartition("}")[2]: value for key, value in entries[sheet].items()}["id"]
         path = {each.get("Id"): each.attrib["Target"] for each in links}[link]
         ranges = _MERGE.findall(parts.read("xl/" + path.removeprefix("/").removeprefix("xl/")))
     # A row is covered if more ranges start above it than end above it.
-    tops, bottoms = (
-        pl.Series(sorted(int(each[end]) for each in ranges), dtype=rows.dtype) for end in (0, 1)
-    )
+    tops = pl.Series(sorted(int(top) for top, _ in ranges), dtype=rows.dtype)
+    bottoms = pl.Series(sorted(int(bottom) for _, bottom in ranges), dtype=rows.dtype)
     return tops.search_sorted(rows, "left") > bottoms.search_sorted(rows, "left")
 
 

@@ -8,7 +8,6 @@ import numpy as np
 from rmab_farm.farm.model import Floats
 from rmab_farm.files.tables.cells import Table
 from rmab_farm.files.tables.headers import Asked, folded
-from rmab_farm.files.traces import slurm
 from rmab_farm.files.traces.job_sizes import DURATION_HEADING
 from rmab_farm.files.traces.parts import Part
 
@@ -21,6 +20,9 @@ _OF_A_JOB = (
     rf"{DURATION_HEADING}|^((job)?sizes?|user(id)?|status|priority|(end|finish)(time)?|deadline)$"
 )
 _OF_A_WINDOW = r"rate|[rqt]p[smh]$|^(value|(num|total)?(requests|hits|arrivals|jobs|count))"
+_OF_A_REQUEST = "latency|(request|response|serve)(time|duration)|timetaken"
+_LONGEST_REQUEST = 10  # seconds, at the median
+_LONGEST_JOB = 86_400
 _FEWEST_STEPS = 3
 _MANY_STEPS = 20
 _MOST_ROWS = 100_000
@@ -28,7 +30,13 @@ _MOST_ROWS = 100_000
 
 def about_columns(table: Table, asked: Asked, time_headings: Sequence[str]) -> Iterator[str]:
     """What is worth saying about columns that are not used and may have been meant."""
-    if slurm.lacks_ids(table):
+    headings = {*table.headings.values(), *table.unused}
+    like_sacct = headings & {"Submit", "Eligible"} and headings & {
+        "Elapsed",
+        "ElapsedRaw",
+        "JobName",
+    }
+    if like_sacct and "id" not in table.headings:
         yield (
             "this looks like Slurm's sacct without JobID, so any steps count as jobs; "
             "add JobID to its fields"
@@ -51,9 +59,11 @@ def about_columns(table: Table, asked: Asked, time_headings: Sequence[str]) -> I
 
 def about_rows(parts: Sequence[Part], times: Floats) -> Iterator[str]:
     """What is worth saying about the rows of a whole trace, whose sorted times these are."""
-    if named := [part for part in parts if part.ids is not None]:
+    named = [part for part in parts if part.ids is not None]
+    if named:
         ids = np.sort(np.concatenate([part.ids for part in named]))
-        if repeats := np.count_nonzero(ids[1:] == ids[:-1]):
+        repeats = np.count_nonzero(ids[1:] == ids[:-1])
+        if repeats:
             yield (
                 f"{repeats:,} of {len(times):,} rows repeat an id in {named[0].headings['id']!r}, "
                 "and each counts as an arrival; if they are events in the life of one job, "
@@ -71,6 +81,24 @@ def about_rows(parts: Sequence[Part], times: Floats) -> Iterator[str]:
         )
 
 
+def about_sizes(first: Part, sizes: Floats) -> Iterator[str]:
+    """What is worth saying about durations that were taken as seconds for want of a unit."""
+    heading = first.headings["size"]
+    if not first.seconds_assumed or first.log == "sacct" or heading == "bytes":
+        return
+    typical = np.median(sizes[:_MOST_ROWS])
+    if first.log or re.search(_OF_A_REQUEST, folded(heading)):
+        implausible = typical > _LONGEST_REQUEST
+    else:
+        implausible = typical > _LONGEST_JOB and re.match(DURATION_HEADING, folded(heading))
+    if implausible:
+        yield (
+            f"the sizes in column {heading!r} are taken as seconds, and half are {typical:,.6g} or "
+            "more; Apache's %D is in microseconds, and many logs are in milliseconds; "
+            "state the unit with `size_unit`"
+        )
+
+
 def _may_count_jobs(heading: str, sized: bool) -> bool:
     """Rows with sizes are taken for jobs unless a heading speaks against it."""
     if heading in _COUNT_HEADINGS:  # `about_columns` has said so
@@ -85,7 +113,8 @@ def _evenly_spaced(times: Floats) -> bool:
     seconds keeps one step too, but few of its instants have the greatest number of rows.
     """
     instants, rows = np.unique(times[:_MOST_ROWS], return_counts=True)
-    if len(steps := np.diff(instants)) < _FEWEST_STEPS:
+    steps = np.diff(instants)
+    if len(steps) < _FEWEST_STEPS:
         return False
     if _share_alike(steps) >= 0.75 and (rows == np.median(rows)).mean() >= 0.75:
         return True

@@ -4,17 +4,22 @@ For each block of a file, a reader gives the arrivals, and counts the other rows
 """
 
 import re
-from collections.abc import Callable, Iterator
+from collections import Counter
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import replace
 
+import polars as pl
+
+from rmab_farm._base.layout import count
 from rmab_farm.files.streams import warn
 from rmab_farm.files.tables.cells import Table
-from rmab_farm.files.tables.headers import Asked, Column, timed_columns
-from rmab_farm.files.tables.layouts import Layout, spaced
+from rmab_farm.files.tables.headers import Asked, Column, folded, timed_columns
+from rmab_farm.files.tables.layouts import Layout
 from rmab_farm.files.tables.numerals import read_numbers
 from rmab_farm.files.tables.options import TableOptions
 from rmab_farm.files.tables.table_reader import Source, read_blocks
 from rmab_farm.files.tables.units import with_units
-from rmab_farm.files.traces import doubts, slurm
+from rmab_farm.files.traces import doubts
 
 Arrivals = Iterator[tuple[Table, dict[str, int]]]
 
@@ -48,19 +53,98 @@ _SWF_FIELDS = (
     *("requested_processors", "requested_time", "requested_memory", "status", "user", "group"),
     *("executable", "queue", "partition", "preceding_job", "think_time"),
 )
+_SLURM_JOB = r"^[0-9]+(?:_[0-9]+|_\[.*|\+[0-9]+)?"  # alone, in an array, or in a heterogeneous set
+_SLURM_STEP = rf"{_SLURM_JOB}\.(?:[0-9+]+|(?:ba|ex|in)[a-z]*\+?|b\+|e\+)$"  # "+" ends a cut name
+_NAMED_STEP = rf"{_SLURM_JOB}\.(?:batch|extern)"
+_SACCT_HEADINGS = {
+    *("submit", "eligible", "start", "end", "elapsed", "elapsedraw", "timelimit", "timelimitraw"),
+    *("jobname", "partition", "state", "exitcode", "alloccpus", "ncpus", "cputime", "cputimeraw"),
+}
+_NEVER = ("Unknown", "None")
+_NO_SIZE = (*_NEVER, "INVALID", "UNLIMITED", "Partition_Limit")
 
 
 def _plain(source: Source, asked: Asked, options: TableOptions) -> Arrivals:
-    columns = timed_columns(asked, _HEADINGS, _NO_TIME) | {"date": Column(["date", "day"])}
-    columns["id"] = Column(_ID_HEADINGS, incidental=True, telltale=slurm.TELLTALE)
-    columns["started"] = Column(["start", "state"], incidental=True)
-    place, is_sacct = "", False
+    columns = timed_columns(asked, _HEADINGS, _NO_TIME) | {
+        "date": Column(["date", "day"]),
+        "id": Column(_ID_HEADINGS, incidental=True, telltale=_NAMED_STEP),
+        "started": Column(["start", "state"], incidental=True),
+        "ended": Column(["state", "end"], incidental=True),
+    }
+    place = ""
+    log = None
+    sacct_doubts: Counter[str] = Counter()
     for table in read_blocks(source, columns, options):
-        if table.place != place:  # a new file
-            for doubt in doubts.about_columns(table, asked, _HEADINGS["time"]) if not place else ():
+        # The first block shows the trace's columns, and each file's first shows its kind.
+        if not place:
+            for doubt in doubts.about_columns(table, asked, _HEADINGS["time"]):
                 warn(table.place, doubt)
-            place, is_sacct = table.place, slurm.is_sacct(table)
-        yield table.without(slurm.rules(table) if is_sacct else {})
+        if table.place != place:
+            place = table.place
+            log = "sacct" if _is_sacct(table) else table.log
+
+        arrivals, skipped = replace(table, log=log).without(_not_jobs(table, log))
+        if log == "sacct":
+            sacct_doubts.update(_sacct_doubts(arrivals))
+        yield arrivals, skipped
+    for doubt, rows in (+sacct_doubts).items():
+        warn(place, f"{doubt} ({count(rows, 'row')})")
+
+
+def _is_sacct(table: Table) -> bool:
+    """Whether a file's first block is from Slurm's sacct. Others have dots in jobs' own ids."""
+    if "id" not in table.headings or table.cells["id"].dtype not in (pl.String, pl.Int64):
+        return False
+    ids = table.texts("id")
+    if ids.str.contains(_NAMED_STEP).any():
+        return True
+    headings = {heading.lower() for heading in (*table.headings.values(), *table.unused)}
+    has_headings = table.headings["id"].lower() in ("jobid", "jobidraw") and (
+        not headings.isdisjoint(_SACCT_HEADINGS)
+    )
+    return has_headings and ids.str.contains(rf"{_SLURM_JOB}\+?$").any()
+
+
+def _not_jobs(table: Table, log: str | None) -> dict[str, pl.Series]:
+    """The rows to leave out of a log of this kind, by reason."""
+    if log == "haproxy":
+        return {"not a request": table.cells["time"].is_null()}
+    if log != "sacct":
+        return {}
+    ids = table.texts("id")
+    rules = {
+        "a step of a Slurm job": ids.str.contains(_SLURM_STEP),
+        "array tasks that had not started": ids.str.contains("_[", literal=True),
+        "time unknown": _is_among(table, "time", _NEVER),
+    }
+    if "size" in table.headings:
+        never_started = _is_among(table, "started", (*_NEVER, "PENDING"))
+        rules["size unknown"] = _is_among(table, "size", _NO_SIZE)
+        rules["never started, so its size is unknown"] = never_started
+    return rules
+
+
+def _sacct_doubts(jobs: Table) -> dict[str, int]:
+    """What is worth saying about sacct's jobs, and about how many of them."""
+    cut = (
+        "ids are cut short with a '+', so a step cannot be told from a job, and counts as one; "
+        "print the fields whole with `sacct -P`"
+    )
+    found = {cut: int(jobs.texts("id").str.ends_with("+").sum())}
+    if "size" in jobs.headings and not folded(jobs.headings["size"]).startswith("timelimit"):
+        running = (
+            f"a job that was still running has only its {jobs.headings['size']!r} so far as its "
+            "size; export the log when all have ended"
+        )
+        found[running] = int(_is_among(jobs, "ended", ("RUNNING", "SUSPENDED", "Unknown")).sum())
+    return found
+
+
+def _is_among(table: Table, key: str, words: Sequence[str]) -> pl.Series:
+    """Which rows have one of these words in a column that may be absent."""
+    if key not in table.headings or table.cells[key].dtype != pl.String:
+        return pl.repeat(False, table.cells.height, eager=True)
+    return table.cells[key].is_in(words)
 
 
 def _google(source: Source, asked: Asked, options: TableOptions) -> Arrivals:
@@ -110,4 +194,5 @@ def _google_as_csv(block: str) -> str:
 
 
 def _swf_as_csv(block: str) -> str:
-    return spaced(re.sub(";.*", "", block))
+    lines = re.sub(";.*", "", block).split("\n")  # a semicolon begins a comment
+    return "\n".join(",".join(line.split()) for line in lines)

@@ -2,7 +2,7 @@
 
 import datetime
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import NamedTuple
 
 import numpy as np
@@ -19,15 +19,21 @@ from rmab_farm.files.traces import job_sizes
 
 
 class Part(NamedTuple):
-    """The arrivals in one block of a file, in the file's order. `ids` are hashed."""
+    """The arrivals in one block of a file, in the file's order.
+
+    A size that a log does not give is NaN. `seconds_assumed` says that the times are known to be
+    in seconds, and that nothing tells the unit of the sizes. `ids` are hashed.
+    """
 
     where: str
     times: times.Times
     sizes: Floats | None
+    seconds_assumed: bool
     codes: NDArray[np.int32] | None
     ids: NDArray[np.uint64] | None
     headings: Mapping[str, str]
     numeric: Sequence[str]
+    log: str | None
 
 
 @dataclass
@@ -36,41 +42,65 @@ class PartReader:
 
     time_unit: str | None
     size_unit: str | None
-    normalized: bool
+    sizes_in_seconds: bool  # their unit does not matter if they are only to be normalized
     renamed: bool
     places: dict[str, str] = field(default_factory=dict)
 
     def part(self, table: Table) -> Part:
         """The arrivals in a block."""
         codes = self._job_codes(table) if "job" in table.headings else None
-        keys = ["time"] * times.holds_numbers(table, self.time_unit)
-        keys += ["size"] * ("size" in table.headings and not job_sizes.holds_durations(table))
-        numbers = read_numbers(dict.fromkeys(keys, table))
+
+        # The two columns of numbers are read together, since they share a decimal mark.
+        columns = {}
+        if times.holds_numbers(table, self.time_unit):
+            columns["time"] = table
+        sized, logged = _rows_with_sizes(table)
+        if sized and not job_sizes.holds_durations(sized):
+            columns["size"] = sized
+        numbers = read_numbers(columns)
+
         if "time" in numbers:
             clock = times.from_numbers(table, numbers["time"], self.time_unit)
         else:
             clock = times.from_dates(table, self.time_unit)
-        sizes = ids = None
+
+        sizes = None
+        seconds_assumed = False
         if "size" in numbers:
-            unit = self.size_unit or ("s" if self.normalized else None)
-            unit = unit or job_sizes.implied_unit(table, clock.unit, dated="time" not in numbers)
-            sizes = job_sizes.from_numbers(table, numbers["size"], unit)
-        elif "size" in table.headings:
-            sizes = job_sizes.from_durations(table, self.size_unit)
-        named = table.headings.get("id") not in (None, table.headings.get("job"))
-        if named and table.cells["id"].dtype != pl.Object:
-            ids = table.cells["id"].drop_nulls().hash().to_numpy()
+            unit = self.size_unit
+            if unit is None and self.sizes_in_seconds:
+                unit = job_sizes.implied_unit(table, clock.unit, dated="time" not in numbers)
+                seconds_assumed = unit is None and (clock.unit is not None)
+            sizes = job_sizes.from_numbers(columns["size"], numbers["size"], unit or "s")
+        elif sized:
+            sizes = job_sizes.from_durations(sized, self.size_unit)
+        if logged is not None:
+            padded = np.full(len(logged), np.nan)
+            padded[logged] = sizes
+            sizes = padded
+
         if clock.lost is not None:
             del numbers["time"]  # only its text has all the digits
         self._note_plain(table, numbers)
-        return Part(table.where(0), clock, sizes, codes, ids, table.headings, table.numeric)
+        return Part(
+            where=table.where(0),
+            times=clock,
+            sizes=sizes,
+            seconds_assumed=seconds_assumed,
+            codes=codes,
+            ids=_hashed_ids(table),
+            headings=table.headings,
+            numeric=table.numeric,
+            log=table.log,
+        )
 
     def _job_codes(self, table: Table) -> NDArray[np.int32]:
         names = table.cells["job"]
         problem = "names no job type; fill it in, or give '' a meaning with `labels`"
         table.refuse_any("job", names.is_null(), problem)
         if names.dtype != pl.Enum:
-            self._add_places(table, names := table.texts("job"))
+            names = table.texts("job")
+            self._add_places(table, names)
         return names.cast(pl.Enum(list(self.places))).to_physical().to_numpy().astype(np.int32)
 
     def _add_places(self, table: Table, names: pl.Series) -> None:
@@ -97,6 +127,25 @@ class PartReader:
             plain["job"] = pl.Enum(list(self.places))
 
 
+def _rows_with_sizes(table: Table) -> tuple[Table | None, NDArray[np.bool_] | None]:
+    """The rows to read sizes from, and which they are if a server's log lacks some."""
+    if "size" not in table.headings:
+        return None, None
+    if table.log in (None, "sacct"):
+        return table, None
+    logged = ~job_sizes.not_logged(table)
+    return replace(table, cells=table.cells.filter(logged)), logged.to_numpy()
+
+
+def _hashed_ids(table: Table) -> NDArray[np.uint64] | None:
+    if table.headings.get("id") in (None, table.headings.get("job")):
+        return None
+    ids = table.cells["id"].drop_nulls()
+    if table.log == "sacct":  # an id that is cut short is not known
+        ids = ids.filter(~ids.cast(pl.String).str.ends_with("+"))
+    return None if ids.dtype == pl.Object else ids.hash().to_numpy()
+
+
 def refuse_unlike(parts: Sequence[Part]) -> None:
     """Raise unless all parts have the same columns, and the same kind of time."""
     for part in parts[1:]:
@@ -110,6 +159,9 @@ def refuse_unlike(parts: Sequence[Part]) -> None:
 
 def _contents(part: Part) -> tuple[str, str, str]:
     clock = f"times {'with' if part.times.unit else 'without'} a unit"
-    if isinstance(start := part.times.start, datetime.datetime):
+    start = part.times.start
+    if isinstance(start, datetime.datetime):
         clock = f"date-times {'with' if start.tzinfo else 'without'} a time zone"
-    return clock, "no " * (part.sizes is None) + "sizes", "no " * (part.codes is None) + "job types"
+    sizes = "no sizes" if part.sizes is None else "sizes"
+    jobs = "no job types" if part.codes is None else "job types"
+    return clock, sizes, jobs

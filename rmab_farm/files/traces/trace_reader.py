@@ -1,16 +1,21 @@
 """Recorded arrivals, to replay on a farm."""
 
+import datetime
 import os
+import reprlib
 from collections import Counter
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
 import numpy as np
+from numpy.typing import NDArray
 
 from rmab_farm._base import limits
+from rmab_farm._base.spelling import name_finder
 from rmab_farm.demand.trace import JobLabels, Trace
-from rmab_farm.errors import InputError, one_of
+from rmab_farm.errors import InputError, one_of, suggest
+from rmab_farm.farm.model import Floats
 from rmab_farm.files.archives import files_at
 from rmab_farm.files.streams import is_stream, name_parts, warn
 from rmab_farm.files.tables import times
@@ -21,7 +26,6 @@ from rmab_farm.files.tables.table_reader import Source
 from rmab_farm.files.tables.units import asked_unit
 from rmab_farm.files.traces import doubts
 from rmab_farm.files.traces.formats import CLASS_HEADINGS, FORMATS, Arrivals
-from rmab_farm.files.traces.labels import Renaming
 from rmab_farm.files.traces.parts import Part, PartReader, refuse_unlike
 
 TraceSource = Source | Sequence[Source]
@@ -40,6 +44,7 @@ def read_trace(
     labels: Mapping[str, str | None] | None = None,
     size_unit: str | None = None,
     skip_missing_times: bool = False,
+    time_is_end: bool = False,
 ) -> Trace:
     """The arrivals in a log that has one row for each job.
 
@@ -49,7 +54,8 @@ def read_trace(
         A path may be a folder, a pattern such as "parts/*.csv", or an archive. A frame is of
         polars or pandas. All the parts share one clock.
     format : {"table", "google2011", "swf"}
-        A "table" may also be the output of Slurm's sacct, or a web server's access log.
+        A "table" may also be the output of Slurm's sacct, the log of a web server or of HAProxy,
+        or any log whose fields are set apart by blanks and are asked for by position.
     time_column, job_column, size_column : str or int, optional
         A column's heading, or its position from 1. By default they are "time", "job" and "size",
         and the last two may be absent. "" ignores one of those two.
@@ -65,6 +71,9 @@ def read_trace(
         and count them. Other labels stay as they are.
     skip_missing_times : bool
         Whether to leave out, and count, the rows that have no time. Otherwise they are refused.
+    time_is_end : bool
+        Whether a row's time is that of the job's end, as in nginx's log. The job then arrived
+        earlier by its size, which must be its duration.
 
     Returns
     -------
@@ -83,37 +92,138 @@ def read_trace(
     >>> trace.times.tolist(), trace.skipped
     ([0.0, 1.5], {"labelled 'probe'": 1})
     """
-    read, unit = FORMATS[one_of("`format`", format, FORMATS)]
+    read, format_unit = FORMATS[one_of("`format`", format, FORMATS)]
     asked = asked_names(time=time_column, job=job_column, size=size_column)
-    renaming, sources = Renaming(labels), _sources(source)
+    renaming = _Renaming(labels)
+    sources = _sources(source)
     reader = PartReader(
-        unit if time_unit is None else asked_unit(time_unit),
-        None if size_unit is None else asked_unit(size_unit, "size_unit"),
-        normalize_sizes,
+        time_unit=format_unit if time_unit is None else asked_unit(time_unit),
+        size_unit=None if size_unit is None else asked_unit(size_unit, "size_unit"),
+        sizes_in_seconds=time_is_end or not normalize_sizes,
         renamed=bool(renaming.jobs),
     )
+
+    # Read the blocks of every source, and join them.
     blocks = _blocks(sources, lambda each: read(each, asked, table or TableOptions()))
     place, parts, skipped = _parts(blocks, len(sources), reader, renaming, skip_missing_times)
     refuse_unlike(parts)
+    first = parts[0]
     start, clock = times.on_one_clock([part.times for part in parts], place)
+    sizes = None if first.sizes is None else np.concatenate([part.sizes for part in parts])
+    codes = None if first.codes is None else np.concatenate([part.codes for part in parts])
+
+    # Apply what was asked of the sizes.
+    if sizes is None:
+        wanted = {
+            "for `size_unit`": size_unit,
+            "to normalize": normalize_sizes,
+            "to subtract for `time_is_end`": time_is_end,
+        }
+        for purpose in filter(wanted.get, wanted):
+            raise InputError(f"{place}: there are no sizes {purpose}; check `size_column`")
+    else:
+        if time_is_end:
+            start, clock = _from_ends(start, clock, np.nan_to_num(sizes), first, place)
+        _fill_missing_sizes(sizes, codes, first, place)
+        for doubt in doubts.about_sizes(first, sizes):
+            warn(place, doubt)
+
+    # Put the arrivals in order of time.
     order = np.argsort(clock, kind="stable") if (clock[1:] < clock[:-1]).any() else slice(None)
-    clock, sizes, jobs = clock[order], None, None
-    if parts[0].sizes is not None:
-        sizes = np.concatenate([part.sizes for part in parts])[order]
-    elif size_unit is not None:
-        raise InputError(f"{place}: there are no sizes for `size_unit`; check `size_column`")
-    if normalize_sizes:
-        if sizes is None or not sizes.any():
-            raise InputError(f"{place}: there are no sizes to normalize; check `size_column`")
-        sizes /= sizes.mean()
-    if parts[0].codes is not None:
+    clock = clock[order]
+    if sizes is not None:
+        sizes = sizes[order]
+        if normalize_sizes:
+            if not sizes.any():
+                raise InputError(f"{place}: there are no sizes to normalize; check `size_column`")
+            sizes /= sizes.mean()
+    jobs = None
+    if codes is not None:
         chosen = bool(asked["job"]) or any(renaming.jobs.values())
-        optional = not chosen and folded(parts[0].headings["job"]) in map(folded, CLASS_HEADINGS)
-        codes = np.concatenate([part.codes for part in parts])[order]
-        jobs = JobLabels(codes, reader.places, optional)
+        is_class = folded(first.headings["job"]) in map(folded, CLASS_HEADINGS)
+        optional = not chosen and (is_class or first.log == "haproxy")
+        jobs = JobLabels(codes[order], reader.places, optional)
+
     for doubt in doubts.about_rows(parts, clock):
         warn(place, doubt)
     return Trace(clock, sizes, start, dict(skipped), place, jobs)
+
+
+def _from_ends(
+    start: float | datetime.datetime, ends: Floats, durations: Floats, first: Part, place: str
+) -> tuple[float | datetime.datetime, Floats]:
+    """The start and the clock of the arrivals, from those of the ends."""
+    arrivals = ends - durations
+    earliest = float(arrivals.min())
+    if not isinstance(start, datetime.datetime):
+        return start + earliest / float(first.times.seconds), arrivals - earliest
+    try:
+        return start + datetime.timedelta(seconds=earliest), arrivals - earliest
+    except OverflowError:
+        raise InputError(
+            f"{place}: a job lasted {durations.max():g} seconds; check `size_unit`"
+        ) from None
+
+
+def _fill_missing_sizes(
+    sizes: Floats, codes: NDArray[np.int32] | None, first: Part, place: str
+) -> None:
+    """A job whose size is not logged arrived all the same. It gets the mean size of its type."""
+    missing = np.isnan(sizes)
+    if not missing.any():
+        return
+    heading = first.headings["size"]
+    if missing.all():
+        raise InputError(
+            f"{place}: no line has a size in column {heading!r}; "
+            "name another `size_column`, or give `size_column` '' for none"
+        )
+    types = np.zeros(len(sizes), dtype=np.int32) if codes is None else codes
+    known = np.bincount(types, ~missing)
+    work = np.bincount(types, np.nan_to_num(sizes))
+    means = np.where(known > 0, work / np.maximum(known, 1), np.nanmean(sizes))
+    sizes[missing] = means[types[missing]]
+    warn(
+        place,
+        f"{missing.sum():,} of {len(sizes):,} lines have no size in column {heading!r}, as when a "
+        "request is refused; each is given the mean size of its job type",
+    )
+
+
+class _Renaming:
+    """The job type that each label stands for, or None. "" is the label of an empty cell."""
+
+    def __init__(self, labels: Mapping[str, str | None] | None) -> None:
+        labels = {} if labels is None else labels
+        if not isinstance(labels, Mapping) or not all(
+            job is None or (job and isinstance(job, str)) for job in labels.values()
+        ):
+            raise InputError(
+                f"`labels` must map labels to names of job types or to None, "
+                f"not {reprlib.repr(labels)}"
+            )
+        self.jobs = {str(label): job for label, job in labels.items()}
+        self._find = name_finder(self.jobs)
+        self._seen: set[str] = set()
+
+    def applied(self, table: Table) -> tuple[Table, dict[str, int]]:
+        """The table with its labels renamed, and the counts of the rows that are left out."""
+        if not self.jobs:
+            return table, {}
+        if "job" not in table.headings:
+            raise InputError(f"{table.place}: `labels` needs a column; name it with `job_column`")
+        cells = table.texts("job").fill_null("")
+        labels = {cell: self._find(cell) for cell in cells.unique(maintain_order=True)}
+        self._seen.update(labels)
+        found = {cell: self.jobs[label] for cell, label in labels.items() if label is not None}
+        names = cells.replace({"": None} | found)
+        rules = {f"labelled {cell!r}": cells == cell for cell, job in found.items() if job is None}
+        return table.with_column("job", names).without(rules)
+
+    def warn_of_unused(self, place: str) -> None:
+        """A label that no row has may be misspelt."""
+        for label in sorted(self.jobs.keys() - map(self._find, self._seen)):
+            warn(place, f"no row has the label {label!r}; {suggest(label, sorted(self._seen))}")
 
 
 def _sources(source: Any) -> list[Source]:
@@ -126,8 +236,9 @@ def _sources(source: Any) -> list[Source]:
         raise InputError("the list of trace files is empty; name at least one")
     real = (Path(os.path.realpath(each)) for each in sources if isinstance(each, Path))
     paths = Counter(path.parent / "".join(name_parts(path)) for path in real)  # packed or not
-    for path in (path for path, times_given in paths.items() if times_given > 1):
-        warn(path, "it is given more than once, and its arrivals count each time")
+    for path, times_given in paths.items():
+        if times_given > 1:
+            warn(path, "it is given more than once, and its arrivals count each time")
     return sources
 
 
@@ -142,18 +253,21 @@ def _blocks(sources: Sequence[Source], read: Callable[[Source], Arrivals]) -> Ar
 
 
 def _parts(
-    blocks: Arrivals, sources: int, reader: PartReader, renaming: Renaming, skip_untimed: bool
+    blocks: Arrivals, sources: int, reader: PartReader, renaming: _Renaming, skip_untimed: bool
 ) -> tuple[str, list[Part], Counter[str]]:
     """How messages name the trace, its arrivals by block, and the rows left out by reason."""
     parts: list[Part | Table] = []
     skipped: Counter[str] = Counter()
-    place, count = "", 0
+    place = ""
+    count = 0
     for rows, left_out in blocks:
-        place = place or rows.place + f" and {sources - 1} more" * (sources > 1)
+        if not place:
+            place = rows.place if sources == 1 else f"{rows.place} and {sources - 1} more"
         rows, unwanted = renaming.applied(rows)
         rows, untimed = _timed(rows, skip_untimed)
         skipped.update(left_out | unwanted | untimed)
-        limits.ROWS.check(count := count + rows.cells.height, place)
+        count += rows.cells.height
+        limits.ROWS.check(count, place)
         if rows.cells.height:
             try:
                 parts.append(reader.part(rows))
