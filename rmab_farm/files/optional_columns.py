@@ -17,7 +17,7 @@ from rmab_farm.errors import InputError, suggest
 from rmab_farm.farm.checks import misspells
 from rmab_farm.files.streams import warn
 from rmab_farm.files.tables.cells import Evidence, Table
-from rmab_farm.files.tables.headers import folded, unit_of
+from rmab_farm.files.tables.headers import folded, unit_of, without_unit
 from rmab_farm.files.tables.numerals import is_number, read_numbers, without_currency
 from rmab_farm.files.tables.units import check_alike, seconds_per, time_unit_of
 
@@ -84,7 +84,8 @@ def _check_heading(table: Table, key: str, work: str) -> None:
     heading = table.headings[key]
     stated = unit_of(heading) or ""
     for other in (*table.unused, *other_columns(table).values()):
-        if _without_unit(other) == _without_unit(heading) and bool(unit_of(other)) == bool(stated):
+        same_name = folded(without_unit(other)) == folded(without_unit(heading))
+        if same_name and bool(unit_of(other)) == bool(stated):
             raise InputError(f"there is a column {other!r} too; rename or remove one")
     if key == "off_power":
         check_alike(table.headings["busy_power"], heading, power=True)
@@ -102,10 +103,6 @@ def _check_heading(table: Table, key: str, work: str) -> None:
                 "if the service rates count that unit, name the column 'size'"
             )
         warn(table.place, f"column {heading!r} is taken as the work that the service rates count")
-
-
-def _without_unit(heading: str) -> str:
-    return folded(re.split(r"[(\[]", heading)[0])
 
 
 def _amounts(table: Table, key: str, rates: str) -> dict[int, float]:

@@ -2,6 +2,7 @@
 
 import io
 import json
+import re
 
 import numpy as np
 import polars as pl
@@ -330,17 +331,22 @@ def test_json_documents(text):
     ],
 )
 def test_the_sizes_of_real_logs(words, sizes, skipped, warning):
-    name, *options = words.split()
-    result = command("check", CASES / "one.toml", "--trace", CASES / name, *options, "--json")
+    result = simulate(words)
     report = json.loads(result.stdout)
-    assert report == 0
+    assert (report["arrivals"], sum(report["skipped"].values())) == (len(sizes), skipped)
+    assert len(report.get("warnings", [])) == bool(warning)
+    assert re.search(warning or "", "".join(report.get("warnings", [])))
+    name, *options = words.split()
+    checked = command("check", CASES / "one.toml", "--trace", CASES / name, *options, "--json")
+    mean = json.loads(checked.stdout)["trace_jobs"][0]["size"]
+    assert mean == (None if None in sizes else pytest.approx(np.mean(sizes)))
 
 
 def test_a_time_may_be_that_of_the_end():
     trace = read_trace(CASES / "nginx_end.log", size_column="last", time_is_end=True)
     assert trace.times == pytest.approx([0, 9.9, 11.9])
     assert trace.start.isoformat() == "2026-10-10T13:55:01+00:00"
-    text = "time_ms,size_ms\n5000,1000\n6000,5000"
+    text = "time_ms,Size (ms)\n5000,1000\n6000,5000"
     trace = read(text, time_is_end=True, normalize_sizes=True)
     assert (trace.start, trace.times.tolist()) == (1000, [0, 3])
     assert trace.sizes == pytest.approx([5 / 3, 1 / 3])
@@ -404,8 +410,8 @@ def test_a_table_that_quotes_haproxys_log_is_still_a_table():
         ('h2 2026-03-02T09:00:0{}.5Z app/lb 10.0.0.1:2 0.0 {} "GET / a, b" "{}" -', 2, 8, 6),
         ('[2026-03-02T09:00:0{}.310Z] "POST /a HTTP/2" 204 {}s "-" "x \\" y" "{}"', 1, 7, 4),
         ("177244200{}.779    {} 192.0.2.1 TCP_MISS/200 {}", 1, 5, 2),
-        ("2026-03-02 09:00:0{} 192.0.2.1 {} GET {}", 1, 6, 4),
-        ("2026-03-02 09:00:0{},123 INFO took={} [{}]", 2, 5, 4),
+        ("2026-03-02 09:00:0{} 192.0.2.1 {} GET {}", 2, 6, 4),
+        ("2026-03-02 09:00:0{},123 INFO took={} [{}]", 1, 5, 4),
         ("x 3/14/2026 2:30:0{} PM {} {}", 2, 6, 5),
         ('::1 - - [02/Mar/2026:09:00:0{} +0000] "GET / H" 200 5 rt="{}" [{}] -', 4, 9, 8),
     ],

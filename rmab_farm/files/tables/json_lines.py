@@ -12,8 +12,7 @@ import polars as pl
 from rmab_farm._base import limits
 from rmab_farm.errors import InputError
 from rmab_farm.files.documents import unique_keys
-from rmab_farm.files.tables.delimited import count_lines, tidied
-from rmab_farm.files.tables.lookahead import Types, parsed_ahead
+from rmab_farm.files.tables.delimited import Types, count_lines, parsed_ahead, tidied
 
 # How many lines are searched for keys.
 _KEY_LINES = 10_000

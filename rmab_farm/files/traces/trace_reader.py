@@ -12,6 +12,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from rmab_farm._base import limits
+from rmab_farm._base.frozen import frozen_array
 from rmab_farm._base.spelling import name_finder
 from rmab_farm.demand.trace import JobLabels, Trace
 from rmab_farm.errors import InputError, one_of, suggest
@@ -109,6 +110,7 @@ def read_trace(
     refuse_unlike(parts)
     first = parts[0]
     start, clock = times.on_one_clock([part.times for part in parts], place)
+    changes = times.clock_changes([part.times for part in parts])
     sizes = None if first.sizes is None else np.concatenate([part.sizes for part in parts])
     codes = None if first.codes is None else np.concatenate([part.codes for part in parts])
 
@@ -123,46 +125,49 @@ def read_trace(
             raise InputError(f"{place}: there are no sizes {purpose}; check `size_column`")
     else:
         if time_is_end:
-            start, clock = _from_ends(start, clock, np.nan_to_num(sizes), first, place)
+            clock -= np.nan_to_num(sizes)
+            earlier = -float(clock.min())
+            clock += earlier
+            start = _earlier_start(start, earlier, first, place)
+            changes = tuple((when + earlier, step) for when, step in changes)
         _fill_missing_sizes(sizes, codes, first, place)
         for doubt in doubts.about_sizes(first, sizes):
             warn(place, doubt)
 
     # Put the arrivals in order of time.
-    order = np.argsort(clock, kind="stable") if (clock[1:] < clock[:-1]).any() else slice(None)
-    clock = clock[order]
+    if (clock[1:] < clock[:-1]).any():
+        order = np.argsort(clock, kind="stable")
+        clock = clock[order]
+        sizes = None if sizes is None else sizes[order]
+        codes = None if codes is None else codes[order]
+
     if sizes is not None:
-        sizes = sizes[order]
         if normalize_sizes:
             if not sizes.any():
                 raise InputError(f"{place}: there are no sizes to normalize; check `size_column`")
             sizes /= sizes.mean()
+        sizes = frozen_array(sizes)  # spares the trace a copy
     jobs = None
     if codes is not None:
         chosen = bool(asked["job"]) or any(renaming.jobs.values())
         is_class = folded(first.headings["job"]) in map(folded, CLASS_HEADINGS)
         optional = not chosen and (is_class or first.log == "haproxy")
-        jobs = JobLabels(codes[order], reader.places, optional)
+        jobs = JobLabels(frozen_array(codes), reader.places, optional)
 
     for doubt in doubts.about_rows(parts, clock):
         warn(place, doubt)
-    return Trace(clock, sizes, start, dict(skipped), place, jobs)
+    return Trace(frozen_array(clock), sizes, start, dict(skipped), place, jobs, changes)
 
 
-def _from_ends(
-    start: float | datetime.datetime, ends: Floats, durations: Floats, first: Part, place: str
-) -> tuple[float | datetime.datetime, Floats]:
-    """The start and the clock of the arrivals, from those of the ends."""
-    arrivals = ends - durations
-    earliest = float(arrivals.min())
+def _earlier_start(
+    start: float | datetime.datetime, seconds: float, first: Part, place: str
+) -> float | datetime.datetime:
     if not isinstance(start, datetime.datetime):
-        return start + earliest / float(first.times.seconds), arrivals - earliest
+        return start - seconds / float(first.times.seconds)
     try:
-        return start + datetime.timedelta(seconds=earliest), arrivals - earliest
+        return start - datetime.timedelta(seconds=seconds)
     except OverflowError:
-        raise InputError(
-            f"{place}: a job lasted {durations.max():g} seconds; check `size_unit`"
-        ) from None
+        raise InputError(f"{place}: a job lasted {seconds:g} seconds; check `size_unit`") from None
 
 
 def _fill_missing_sizes(
