@@ -4,7 +4,7 @@ import numpy as np
 import polars as pl
 import pytest
 from scipy import stats
-from support import assert_near, one_group
+from support import assert_near, job_estimate, one_group
 
 import rmab_farm as rf
 from rmab_farm import exact, simulate, studies
@@ -137,3 +137,25 @@ def test_a_bundled_profile_goes_by_name_and_through_its_frame():
 def test_times_of_day_that_run_past_a_day_get_a_warning():
     with pytest.warns(rf.FarmWarning, match="lasts 32 hours"):
         rf.load_profile(pl.DataFrame({"time": ["00:00", "08:00", "20:00"], "j": 1}))
+
+
+def test_a_windows_power_is_rid_of_the_luck_of_its_sizes():
+    """With room for every job the power is known, and a plain sample is 1/√arrivals off."""
+    farm = one_group(10, servers=60, busy=1, idle=0)
+    profile = rf.Profile(np.arange(9) * 3600, {"j": np.linspace(5, 20, 8)})
+    arrivals = 40_000
+    power = simulate.replay(farm, profile, arrivals=arrivals, rng=1).windows["power"].to_numpy()
+    assert power == pytest.approx(np.linspace(5, 20, 8), rel=0.1 / arrivals**0.5)
+
+
+def test_a_rare_types_percentile_is_pooled_over_the_repeats_of_a_profile():
+    group = rf.ServerGroup("g", 40, 1, 2, 1, buffer=1)
+    farm = rf.Farm([group], [rf.JobType("common", 5), rf.JobType("rare", 1)])
+    profile = rf.Profile([0, 3600, 7200], {"common": [5, 10], "rare": [0.01, 0.02]})
+    truth = np.log(100)  # of an exponential time on a server of its own
+    covered = 0
+    for seed in range(5):
+        run = studies.compare(farm, ["pas"], trace=profile, arrivals=5000, rng=seed).runs[0]
+        p99 = job_estimate(run, 1, "response_p99")
+        covered += p99.low <= truth <= p99.high
+    assert covered >= 4

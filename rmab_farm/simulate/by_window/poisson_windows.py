@@ -12,7 +12,7 @@ from numpy.random import SeedSequence
 
 from rmab_farm._base.seeds import branch
 from rmab_farm.farm.model import Farm, Floats, Ints
-from rmab_farm.simulate import poisson
+from rmab_farm.simulate import controls, poisson
 from rmab_farm.simulate.by_window.window_totals import WindowTotals, play_in_order, stacked
 from rmab_farm.simulate.kernels.engine import Tally, Tick
 from rmab_farm.simulate.kernels.response_times import (
@@ -85,7 +85,7 @@ def sample_each(
         measured=tally.arrivals,
         servers_on=servers_on,
         percentiles=np.array([each.percentiles for each in samples]),
-        overall=take_percentiles(overall),
+        response_times=take(overall),
         settled=all(each.settled for each in samples),
     )
 
@@ -112,7 +112,7 @@ def _sample_one(
     while True:
         take(histogram)
         held = engine.jobs_held
-        tally = engine.advance(arrivals, shown)
+        tally = controls.measure(engine, arrivals, shown)
         filling = poisson.still_filling(held, engine.jobs_held, arrivals)
         if not filling or 4 * arrivals > LONGEST_WARM_UP:
             return tally, not (filling or cut_short)

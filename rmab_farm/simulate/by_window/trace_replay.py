@@ -23,9 +23,12 @@ from rmab_farm.simulate.by_window.window_totals import WindowTotals
 from rmab_farm.simulate.estimates import RATIOS, REPLICATIONS
 from rmab_farm.simulate.kernels.engine import Tally
 from rmab_farm.simulate.kernels.events import check_discipline
+from rmab_farm.simulate.kernels.response_times import Row, empty_histogram
+from rmab_farm.simulate.percentiles import Percentiles, pooled
 from rmab_farm.simulate.replications import worker_count
-from rmab_farm.simulate.results import TOTALS, Replay, summarise, totals
+from rmab_farm.simulate.results import Replay
 from rmab_farm.simulate.sizes import Sizes, workload
+from rmab_farm.simulate.summary import TOTALS, summarise, totals
 
 
 def replay_together(
@@ -132,7 +135,13 @@ def _measured_fields(farm: Farm, plays: Sequence[WindowTotals], method: str) -> 
     tallies = [Tally._make(np.sum(each, axis=0) for each in play.tally) for play in plays]
     sums = totals(tallies)
     sums["job_time"] = np.array([tally.response.sum() for tally in tallies])  # of finished jobs
-    percentiles = np.array([play.overall for play in plays])
+    percentiles: Percentiles | Floats
+    if method == "trace" or len(plays) == 1:
+        percentiles = np.array([play.overall for play in plays])
+    else:
+        job_types = len(farm.jobs)
+        samples = [_as_counts(play) for play in plays]
+        percentiles = pooled(samples, job_types, empty_histogram(job_types).dropped_bits)
     measured = np.array([play.measured.sum(axis=0) for play in plays])
 
     offered = round(sums["arrivals"][0])
@@ -146,6 +155,22 @@ def _measured_fields(farm: Farm, plays: Sequence[WindowTotals], method: str) -> 
         "unfinished": offered - completed - blocked,
         "energy": float(sums["energy"][0]),
     }
+
+
+def _as_counts(play: WindowTotals) -> list[Row]:
+    """Weighted response times, scaled to the number of plain jobs that would say as much."""
+    offered = play.arrivals.sum(axis=1)
+    measured = play.measured.sum(axis=1)
+    seen = measured > 0
+    if not play.response_times:
+        return []
+    effective = offered[seen].sum() ** 2 / (offered[seen] ** 2 / measured[seen]).sum()  # Kish's
+    scale = effective / sum(row.counts.sum() for row in play.response_times)
+    # A job type that was seen at all keeps two jobs' worth, so that rounding leaves it one.
+    return [
+        row._replace(counts=row.counts * max(scale, 2 / row.counts.sum()))
+        for row in play.response_times
+    ]
 
 
 def _window_table(farm: Farm, edges: Floats, play: WindowTotals, scheduled: bool) -> pl.DataFrame:

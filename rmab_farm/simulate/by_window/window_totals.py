@@ -26,8 +26,15 @@ class WindowTotals(NamedTuple):
     measured: Floats  # the arrivals simulated, by job type
     servers_on: Ints  # at the window's start
     percentiles: Floats  # as `take_percentiles` gives them; NaN on the Markov kernel
-    overall: Floats  # likewise, of all windows together
+    response_times: list[Row]  # of all windows together, each weighted by its length
     settled: bool = True  # False if the farm was still filling when its warm-up gave up
+
+    @property
+    def overall(self) -> Floats:
+        """The percentiles of all windows together."""
+        histogram = empty_histogram(self.measured.shape[1])
+        add_rows(self.response_times, histogram)
+        return take_percentiles(histogram)
 
     @property
     def time(self) -> Floats:
@@ -77,9 +84,7 @@ def play_in_order(
         add_rows(earlier_times[t], histogram)
         percentiles.append(take_percentiles(histogram, into=overall))
     tally = stacked([reduce(Tally.join, each) for each in tallies])
-    return WindowTotals(
-        tally, tally.arrivals, servers_on, np.array(percentiles), take_percentiles(overall)
-    )
+    return WindowTotals(tally, tally.arrivals, servers_on, np.array(percentiles), take(overall))
 
 
 def expected_tally(
