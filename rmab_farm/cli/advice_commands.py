@@ -38,7 +38,7 @@ def analyze(
     result = analysis.simulated(result, precision, seed, workers)
     if plot:
         plot_files.save_analysis(farm, result.solution, result.indices, plot)
-    return analysis_report.analyze(result)
+    return result._report()
 
 
 @command
@@ -52,18 +52,18 @@ def plan(
     """Find the most efficient policy that serves every job type well.
 
     Without limits, no type may be blocked over one point more than the worst-served type is under
-    PAS, the policy that takes the least energy for each job in turn. If no policy found meets the
-    limits given, the closest is reported and the exit code is 1.
+    PAS, the policy that takes the least energy for each job in turn. If the runs show no policy to
+    meet the limits given, the closest is reported and the exit code is 1.
     """
     source.guard(out)
     farm = source.load()
-    max_blocking, max_p99 = limits.blocking(farm), limits.p99(farm)
-    from rmab_farm import studies
-    from rmab_farm.operations.planning import plan_report
+    max_blocking = limits.blocking(farm)
+    max_p99 = limits.p99(farm)
+    from rmab_farm.operations.planning import planner
 
-    result = studies.plan(
+    result = planner.plan(
         farm, rng=seed, workers=workers, max_blocking=max_blocking, max_p99=max_p99
     )
     if out:
         save_policy(result.policy, out)
-    return plan_report.plan(result)
+    return result._report()

@@ -14,7 +14,7 @@ import numpy as np
 
 from rmab_farm.farm import curves
 from rmab_farm.farm.model import Farm, Floats, Ints, ServerGroup
-from rmab_farm.policy.priced import priced
+from rmab_farm.policy.priced import climbing
 from rmab_farm.policy.ranks import Hold, Policy, Rank, by_edge
 
 FIRST_STEP = 1 / 8  # the waiting jobs for each core that a group takes before the next one does
@@ -45,17 +45,18 @@ def filled_to(farm: Farm, depths: Floats, name: str) -> Policy:
     first = dict(zip(names, first_slots.tolist(), strict=True))
     waiting = dict(zip(names, waiting_slots.tolist(), strict=True))
 
-    # `priced` orders the first slots, on a farm that has a server for each and no waiting room.
+    # `priced` orders the first slots, on a farm that has a server for each of them.
     groups = [_server_for_each_slot(group, first[group.name]) for group in farm.groups]
-    climbing = priced(Farm(groups, farm.jobs))
+    past_cores = [first[group.name] - group.servers * curves.cores(group) for group in farm.groups]
+    priced = climbing(Farm(groups, farm.jobs), 1.0, past_cores)
 
     ranks: list[Rank] = []
     holds: list[list[Hold]] = []
-    for job, costs in climbing.ranks.items():
+    for job, costs in priced.ranks.items():
         # The first slots, in the order of `priced`.
         ranked = []
         for group, cost in costs.items():
-            for slots, rank in [(first[group], cost), *climbing.holds_on(job, group)]:
+            for slots, rank in [(first[group], cost), *priced.holds_on(job, group)]:
                 ranked.append((rank, Step(group, waiting[group] + slots)))
         steps = [step for _, step in sorted(ranked, key=itemgetter(0))]
 

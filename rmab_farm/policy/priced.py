@@ -70,7 +70,11 @@ def priced(farm: Farm, *, width: float = 1.0) -> Policy:
     >>> policy.holds_on("j1", "g1"), policy.holds_on("j2", "g1")  # only j1 has a cheap way out
     ((Hold(slots=21, rank=1.5),), ())
     """
-    width = positive("width", width)
+    return climbing(farm, positive("width", width), [0] * len(farm.groups))
+
+
+def climbing(farm: Farm, width: float, more_waiting: list[int]) -> Policy:
+    """`priced`, where `more_waiting[k]` of group k's slots count towards W besides its own."""
     levels = np.array([1 if group.two_mode else group.buffer for group in farm.groups])
     limits.RANKS.check(levels[farm.edges.group].sum(), "priced")
     reaches = _reaches(farm)
@@ -87,7 +91,7 @@ def priced(farm: Farm, *, width: float = 1.0) -> Policy:
 
     # Only the groups that unlike job types compete for climb.
     segments = {
-        k: _segments(farm.groups[k], costs[k], terms, width)
+        k: _segments(farm.groups[k], costs[k], terms, width, more_waiting[k])
         for k, terms in _contested(reaches, costs, tops).items()
     }
 
@@ -154,14 +158,16 @@ def _contested(reaches: list[Reach], costs: list[Floats], tops: Floats) -> dict[
     }
 
 
-def _segments(group: ServerGroup, costs: Floats, last: Terms, width: float) -> list[Segment]:
+def _segments(
+    group: ServerGroup, costs: Floats, last: Terms, width: float, more_waiting: int
+) -> list[Segment]:
     """The segments of a group's hull. Each climbs to the next, and the last by the terms `last`."""
     rises = np.flatnonzero(costs[1:] > costs[:-1] * ABOVE) + 1
     segments = []
     for start, end in pairwise([0, *rises.tolist(), group.buffer]):
         working = int(np.searchsorted(group.rates, group.rates[end]))  # further jobs only wait
         u = max(0, (group.servers * working) ** 0.25 - 1.2)
-        waiting = group.servers * (end - working)
+        waiting = group.servers * (end - working) + more_waiting
         goals = last if end == group.buffer else [(costs[end], NEED)]
         terms = [(float(goal), width * (factor * u + waiting / 8)) for goal, factor in goals]
         slots = group.servers * (end - start)

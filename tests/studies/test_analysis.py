@@ -1,13 +1,15 @@
 """The verdict says what is true, on the farms where the easy reading is wrong."""
 
+import math
+import re
 from dataclasses import replace
 
 import pytest
-from support import REFERENCE, ROOT, assert_near, command
+from support import REFERENCE, ROOT, assert_near, command, one_group
 
 import rmab_farm as rf
 from rmab_farm import exact, simulate, studies
-from rmab_farm.studies import analysis, analysis_report
+from rmab_farm.studies import analysis
 
 CASES = ROOT / "tests/data/cases/advice"
 
@@ -72,8 +74,8 @@ def test_a_fluid_approximation_alone_does_not_say_that_a_gap_stays():
 def test_the_answer_comes_first_and_names_the_types_that_do_worse():
     result = studies.analyze(CASES / "tied.toml", precision=0.003, rng=1)
     assert exact.evaluate(result.farm, result.plan.policy).efficiency > 0.1023  # PAS: 0.099
-    _, answer, *rest = analysis_report.analyze(result).text.split("\n\n")
-    assert answer.startswith("Use the planned policy")
+    _, answer, *rest = str(result).split("\n\n")
+    assert result.plan.chosen in answer.split(". ")[0]
     assert "of 'j1', where PAS blocks" in answer
     assert "'j1' is slower under the plan" in answer
     assert "Priorities accounting for Available Servers" in rest[0]
@@ -87,13 +89,28 @@ def test_lost_jobs_call_for_a_plan_even_without_headroom():
     assert result.headroom < 0.001
     assert "of 'batch', though the farm has the capacity" in result.verdict[1]
     assert result.plan.run.blocking.high < 0.01 < result.run.blocking.low
-    assert "Use the planned policy" in " ".join(result.verdict)
+    assert f"Use `{result.plan.chosen}`" in " ".join(result.verdict)
+
+
+def test_pas_is_kept_unless_a_policy_as_efficient_has_a_clearly_shorter_p99():
+    kept, left = (studies.analyze(one_group(5, servers=20, buffer=b), rng=1) for b in (1, 4))
+    assert kept.verdict[-1].startswith("Keep PAS")
+    assert "Use `priced`" in " ".join(left.verdict)
+    assert left.plan.run.response_p99.mean == pytest.approx(math.log(100), rel=0.05)
+
+
+def test_the_printed_bound_is_not_below_the_printed_gain():
+    text = " ".join(studies.analyze("fleet", rng=1).verdict)
+    gain, noise = re.search(r"It is ([\d.]+)% ± ([\d.]+) more efficient", text).groups()
+    (bound,) = re.search(r"No policy can be over ([\d.]+)%", text).groups()
+    assert float(gain) + float(noise) <= float(bound) < 21
 
 
 @pytest.fixture
 def no_plan(monkeypatch):
     """For tests of the findings alone."""
     monkeypatch.setattr(analysis, "plan", lambda *_, **__: None)
+    monkeypatch.setattr(analysis, "_faster_plan", lambda *_: None)
 
 
 @pytest.mark.usefixtures("no_plan")
@@ -136,7 +153,7 @@ def test_a_slow_farm_shows_its_theory_before_it_is_simulated(monkeypatch):
     def stop(*_, **__):
         raise rf.InputError("the simulation began")
 
-    monkeypatch.setattr(simulate, "run", stop)
+    monkeypatch.setattr(analysis.entry, "run", stop)
     slow = command("analyze", CASES / "slow.toml", "--json", code=2)
     assert slow.stdout == ""
     assert slow.stderr.index("OPT is the best") < slow.stderr.index("the simulation began")

@@ -8,22 +8,23 @@ from support import ROOT, assert_near, command, one_group, small_farm
 
 import rmab_farm as rf
 from rmab_farm import exact, relaxation, simulate, studies
-from rmab_farm.operations.planning import local_search, moves, plan_report, planner, shortlist
-from rmab_farm.operations.planning.rule import Rule, Scores, Standing
+from rmab_farm.operations.planning import local_search, planner, search
+from rmab_farm.operations.planning.plan import _orders, outcome
+from rmab_farm.operations.planning.rule import CAUTIOUS, HOPEFUL, Intervals, Rule, Scores, Standing
 from rmab_farm.operations.service_limits import service_limits
+from rmab_farm.policy import named
 from rmab_farm.resolve import resolve_policy
 
 CASES = ROOT / "tests/data/cases/advice"
 TWO_TYPES = rf.example("trap")
 
 
-def best(efficiency, throughput, blocking, noise=0.0, caution=1, limit=None):
+def best(efficiency, throughput, blocking, noise=0.0, caution=CAUTIOUS, limit=None):
     """The rule's choice among made-up policies, of which the first stands for PAS."""
     blocking = np.array(blocking, dtype=float)
-    zeros = np.zeros_like(blocking)
-    scores = Scores(
-        np.array(efficiency), np.array(throughput), blocking, zeros, 0, zeros + noise, zeros
-    )
+    losses = Intervals(blocking - noise, blocking, blocking + noise)
+    untimed = Intervals(*np.zeros((3, *blocking.shape)))
+    scores = Scores(np.array(efficiency), np.array(throughput), noise, losses, untimed)
     return Rule(service_limits(TWO_TYPES, limit, None), caution).best(scores)
 
 
@@ -35,11 +36,54 @@ def test_the_rule_takes_its_steps_in_order():
     assert best([3, 2, 1], [1, 1.094, 1.1], [[0, 0]] * 3) == 2
 
 
-def test_noise_counts_against_a_policy_but_never_against_pas():
-    close = [1, 2], [1, 1], [[0, 0.1], [0, 0.105]]
-    assert best(*close, noise=0.001) == 1
-    assert best(*close, noise=0.05) == 0
-    assert best(*close, noise=0.05, caution=-1) == 1
+def test_a_real_rise_in_blocking_must_be_shown_to_be_small():
+    risen = [1, 2], [1, 1], [[0, 0.1], [0.105, 0]]
+    assert best(*risen, noise=0.001) == 1
+    assert best(*risen, noise=0.02) == 0
+    assert best(*risen, noise=0.02, caution=HOPEFUL) == 1
+
+
+def test_a_difference_within_the_noise_decides_nothing():
+    assert best([1, 2], [1, 1], [[0, 0.1], [0, 0.13]], noise=0.05) == 1
+    assert best([1, 2], [1, 1], [[0, 0.1], [0, 0.13]], noise=0.01) == 0
+    assert best([2, 1], [1, 1.01], [[0, 0]] * 2, noise=0.02) == 0
+    assert best([2, 1], [1, 1.01], [[0, 0]] * 2, noise=0.002) == 1
+
+
+@pytest.mark.parametrize("seed", range(4))
+def test_the_luck_of_the_arrivals_is_not_taken_for_jobs_carried(seed):
+    plan = studies.plan(CASES / "plan-noise.toml", arrivals=150_000, rng=seed)
+    assert plan.gain.mean > -0.005
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_a_limit_is_never_called_met_on_too_few_jobs(seed):
+    # No job waits, so the p99 is ln 100 = 4.6 under any policy. About ten `rare` jobs come.
+    plan = studies.plan(CASES / "rare.toml", max_p99={"rare": 4}, arrivals=100_000, rng=seed)
+    assert not plan.meets
+    assert plan.misses or plan.unconfirmed == ("rare",)
+    assert "It meets the limits" not in " ".join(str(plan).split())
+
+
+def test_a_cheap_group_fills_as_deep_as_a_limit_on_p99_allows():
+    farm = rf.load(CASES / "depth.toml")
+    plan = studies.plan(farm, max_p99=0.4, arrivals=200_000, rng=1)
+    two_deep = rf.Policy({"web": {"a": [0, 0] + [2] * 14, "b": [1] + [2] * 15}}, "queue")
+    by_hand, planned = studies.compare(farm, [two_deep, plan.policy], arrivals=200_000, rng=2).runs
+    assert plan.meets
+    assert planned.response_p99.low < 0.4
+    assert planned.efficiency.mean > 0.999 * by_hand.efficiency.mean
+
+
+@pytest.mark.parametrize(("busy_power", "chosen"), [(1.02, "no-wait"), (1.3, "depth")])
+def test_within_one_percent_in_energy_the_shorter_p99_wins(busy_power, chosen):
+    groups = [rf.ServerGroup("a", 50, 1, 1, 0, 16), rf.ServerGroup("b", 50, 1, busy_power, 0, 16)]
+    farm = rf.Farm(groups, [rf.JobType("web", 55)])
+    plan = studies.plan(farm, arrivals=200_000, rng=1)
+    assert chosen in plan.chosen
+    assert plan.gain.mean > -0.01  # PAS keeps `a` full, which no policy can better
+    assert plan.run.response_p99.high < plan.pas_run.response_p99.low / 2
+    assert "Its p99 is" in outcome(plan)
 
 
 def test_limits_replace_the_default_rule_where_they_are_given():
@@ -75,16 +119,7 @@ def test_a_plan_carries_the_jobs_that_pas_loses():
     assert plan.run.blocking.high < 1e-4
     assert plan.run.efficiency.mean == pytest.approx(0.00213, rel=0.01)
     assert_near(plan.throughput_gain, 0.125)
-    assert "less efficient than PAS because it carries 12." in plan_report.outcome(plan)
-
-
-def test_only_a_quick_plan_may_leave_response_times_unmeasured(monkeypatch):
-    monkeypatch.setattr(planner, "LONGEST_WARM_UP_TO_TIME", 0)
-    monkeypatch.setattr(planner, "ARRIVALS", 100_000)
-    monkeypatch.setattr(shortlist, "adjust", lambda *_: [])
-    quick, full = (studies.plan(TWO_TYPES.scaled(100), arrivals=n, rng=1) for n in (99_000, 10**5))
-    assert any("were not measured" in note for note in quick.notes)
-    assert "response_time" in full.jobs["metric"]
+    assert "less efficient than PAS because it carries 12." in outcome(plan)
 
 
 def test_a_small_job_type_is_spared():
@@ -98,7 +133,7 @@ def test_a_small_job_type_is_spared():
 def test_a_plan_that_falls_behind_at_other_rates_says_so(monkeypatch):
     farm = rf.example("trap").scaled(100)
     fixed = rf.Policy({"j1": {"g1": 1, "g2": 0}, "j2": {"g1": 0, "g3": 1}}, name="fixed")
-    monkeypatch.setattr(shortlist, "candidates", lambda f: [rf.policy.pas(f), fixed])
+    monkeypatch.setattr(search, "candidates", lambda f: [named.pas(f), fixed])
     plan = studies.plan(farm, arrivals=100_000, rng=1)
     assert plan.gain.low > 0.5
     assert plan.other_rates["factor"].to_list() == [0.5, 1.25]
@@ -128,17 +163,13 @@ def exact_judge(farm):
 
 def test_the_search_moves_among_tied_ranks():
     farm = rf.load(CASES / "tied.toml")
-    *_, found = local_search.adjust(
-        rf.policy.pas(farm), exact_judge(farm), 0, np.random.default_rng(0)
-    )
+    *_, found = local_search.adjust(named.pas(farm), exact_judge(farm), 0, np.random.default_rng(0))
     assert exact.evaluate(farm, found).efficiency > 0.10242
 
 
 def test_adjusting_pas_by_exact_scores_reaches_the_exact_optimum():
     farm = rf.example("trap").scaled(10)
-    *_, found = local_search.adjust(
-        rf.policy.pas(farm), exact_judge(farm), 0, np.random.default_rng(0)
-    )
+    *_, found = local_search.adjust(named.pas(farm), exact_judge(farm), 0, np.random.default_rng(0))
     assert exact.evaluate(farm, found).efficiency > 0.995 * exact.optimum(farm).efficiency
 
 
@@ -146,7 +177,7 @@ def test_tidying_holds_changes_no_routing():
     farm = rf.example("trap").scaled(2)
     ranks = {"j1": {"g1": 0, "g2": 1}, "j2": {"g1": 0, "g3": 2}}
     policy = rf.Policy(ranks, holds={"j1": {"g1": [(9, 2)]}, "j2": {"g1": [(2, 1), (1, 3)]}})
-    tidy = moves.tidied(policy, farm)
+    tidy = local_search.tidied(policy, farm)
     assert tidy.holds == {"j2": {"g1": (1, 3)}}
     assert exact.evaluate(farm, tidy).power == pytest.approx(exact.evaluate(farm, policy).power)
 
@@ -156,13 +187,12 @@ def test_a_finalist_that_fails_a_type_on_fresh_numbers_gives_way(monkeypatch):
     farm = rf.Farm(groups, [rf.JobType("web", 10), rf.JobType("rare", 0.03, ["new"])])
     kind = rf.Policy({"web": {"new": 1, "old": 0}, "rare": {"new": 0}}, name="kind")
     # Here `kind` stands first, as the baseline. PAS is more efficient, and loses most of `rare`.
-    found = shortlist.Shortlist([kind, rf.policy.pas(farm)], None)
-    monkeypatch.setattr(planner.Search, "shortlist", lambda *_, **__: found)
+    monkeypatch.setattr(planner.Search, "finalists", lambda *_, **__: [kind, named.pas(farm)])
     assert studies.plan(farm, arrivals=50_000, rng=1).chosen == "kind"
     assert studies.plan(farm, arrivals=50_000, rng=1, max_blocking=0.9).chosen == "pas"
 
 
-def test_a_limit_on_p99_is_met_at_a_price_in_energy():
+def test_a_limit_on_p99_is_met_at_a_cost_in_energy():
     groups = [rf.ServerGroup("slow", 10, 1, 1, 0, 8), rf.ServerGroup("fast", 10, 4, 12, 0, 8)]
     farm = rf.Farm(groups, [rf.JobType("web", 9)])
     free, held = (studies.plan(farm, max_p99=p, arrivals=100_000, rng=1) for p in (None, 5))
@@ -201,7 +231,6 @@ def test_sizes_and_speeds_are_planned():
 def test_a_plan_is_reproducible_and_serves_its_own_farm_only(tmp_path):
     farm = rf.example("trap").scaled(10)
     one, two = (studies.plan(farm, rng=1, workers=n) for n in (1, 2))
-    assert one.chosen.endswith("adjusted")
     assert (one.policy, one.gain, one.notes) == (two.policy, two.gain, two.notes)
     # The optimum, 0.68, loses too many jobs. Single holds that keep to the rule reach 0.613.
     assert exact.evaluate(farm, one.policy).efficiency > 0.56  # PAS: 0.503
@@ -226,7 +255,7 @@ def test_whittle_nears_opt_on_real_curves_where_pas_does_not():
 def test_a_policy_is_printed_in_the_order_that_jobs_try_it():
     ranks = {"web": {"a": [0, 0, 3], "b": 1, "c": 1}, "ml": {"a": [0.2, 0.1, 0], "b": 1, "c": 2}}
     holds = {"ml": {"a": [(9, 1.5), (3, 2.5)], "b": (4, 5)}}
-    assert dict(plan_report._orders(rf.Policy(ranks, holds=holds))) == {
+    assert dict(_orders(rf.Policy(ranks, holds=holds))) == {
         "web": "a to 2 jobs > b = c > a",
         "ml": "a* > b (leaving 4 slots) > c > the rest of b",
     }
@@ -238,3 +267,4 @@ def test_a_job_type_that_never_came_is_named():
     plan = studies.plan(farm, arrivals=20_000, max_blocking={"tiny": 1e-4}, rng=1)
     assert any("No job of 'tiny' came" in note for note in plan.notes)
     assert "No job type does worse" not in str(plan)
+    assert not plan.meets

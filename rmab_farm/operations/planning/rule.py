@@ -1,11 +1,15 @@
-"""Which of several policies is best. Efficiency alone cannot say: it rises when dear jobs are lost.
+"""Which of several policies is best. Efficiency cannot say, as it rises when costly jobs are lost.
 
 The user's limits come first. A job type with no limit on its blocking is under the default rule:
 
 1. It is blocked at most one point more than the worst-served type is under PAS.
 2. Among the policies that keep to that, the best carries within 0.5% of the most that any does.
-3. Among those, it is the most efficient.
+3. Among those it is the most efficient, or within 1% of that with a clearly shorter p99.
+
+At no step does a difference that is within the noise count against a policy.
 """
+
+from __future__ import annotations
 
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -14,59 +18,68 @@ from typing import NamedTuple
 import numpy as np
 
 from rmab_farm.farm.model import Floats
-from rmab_farm.operations.service_limits import ServiceLimits
+from rmab_farm.operations.service_limits import CLEARLY_SHORTER, ServiceLimits
+from rmab_farm.simulate.replications import Screening
 from rmab_farm.simulate.results import Run, gain
-from rmab_farm.simulate.steady_state import Screening
 
 BLOCKING_SLACK = 0.01
 THROUGHPUT_SLACK = 0.005
 NEAR_TIE = 0.005  # of efficiency
+AS_MANY_JOBS = 1e-4  # the most throughput that a shorter p99 may cost
 LEAST_LIMIT = 1e-12  # stands for a limit of zero, of which no miss is a share
+
+# Which end of a 95% interval a policy is judged on.
+HOPEFUL, MEAN, CAUTIOUS = -1, 0, 1
+
+
+class Intervals(NamedTuple):
+    """95% intervals, by policy and then by job type."""
+
+    low: Floats
+    mean: Floats
+    high: Floats
+
+    def end(self, caution: int) -> Floats:
+        return self[1 + caution]
 
 
 class Scores(NamedTuple):
-    """Arrays by policy, with PAS first, and then by job type. Noise is a 95% half-width."""
+    """What the rule reads of several policies, of which the first is PAS."""
 
     efficiency: Floats
     throughput: Floats
-    blocking: Floats
-    p99: Floats
-    throughput_noise: float  # as a share, in the difference between two policies
-    blocking_noise: Floats
-    p99_noise: Floats
+    throughput_noise: float  # a 95% half-width, as a share, of the difference between two policies
+    blocking: Intervals
+    p99: Intervals
 
     @classmethod
-    def of_screening(cls, found: Screening) -> "Scores":
-        """Single runs have no intervals, so their noise is a rough guess from the counts."""
-        arrivals, p99 = np.maximum(found.arrivals, 1), np.nan_to_num(found.p99)
-        blocking = found.blocked / arrivals
+    def of_screening(cls, found: Screening) -> Scores:
+        """Single runs have no intervals for their losses, so these are guessed from the counts."""
+        arrivals = np.maximum(found.arrivals, 1)
+        blocking = np.clip(found.blocked / arrivals, 0, 1)
+        noise = 2 * np.sqrt(blocking * (1 - blocking) / arrivals)
         return cls(
             found.efficiency,
             found.throughput,
-            blocking,
-            p99,
-            throughput_noise=2 * np.sqrt(found.blocked[0].sum()) / arrivals[0].sum(),
-            blocking_noise=2 * np.sqrt(blocking * (1 - blocking) / arrivals),
-            p99_noise=4 * p99 / np.sqrt(arrivals),
+            2 * np.sqrt(max(found.blocked[0].sum(), 1)) / arrivals[0].sum(),
+            Intervals(blocking - noise, blocking, blocking + noise),
+            _known(Intervals(found.p99_low, found.p99, found.p99_high), most=np.inf),
         )
 
     @classmethod
-    def of_runs(cls, runs: Sequence[Run]) -> "Scores":
-        """From runs that were made together. A job type that never came counts as unharmed."""
+    def of_runs(cls, runs: Sequence[Run]) -> Scores:
+        """From runs that were made together, with percentiles."""
 
-        def column(name: str) -> Floats:
-            if name not in runs[0].jobs.columns:  # the Markov kernel times no job
-                return np.zeros((len(runs), runs[0].jobs.height))
-            return np.array([run.jobs[name].fill_null(0) for run in runs], dtype=float)
+        def intervals(name: str) -> Intervals:
+            columns = f"{name}_low", name, f"{name}_high"
+            return Intervals(*(np.array([run.jobs[c].to_numpy() for run in runs]) for c in columns))
 
         return cls(
             np.array([run.efficiency.mean for run in runs]),
             np.array([run.throughput.mean for run in runs]),
-            column("blocking"),
-            column("response_p99"),
-            throughput_noise=max(gain(run, runs[0], "throughput").half_width for run in runs),
-            blocking_noise=column("blocking_high") - column("blocking"),
-            p99_noise=np.maximum(column("response_p99_high") - column("response_p99"), 0),
+            max(gain(run, runs[0], "throughput").half_width for run in runs),
+            _known(intervals("blocking"), most=1),
+            _known(intervals("response_p99"), most=np.inf),
         )
 
 
@@ -86,24 +99,26 @@ class Standing(NamedTuple):
 
 @dataclass(frozen=True)
 class Rule:
-    """The rule, and how it treats noise.
+    """The rule, and the end of each interval that it reads.
 
-    A `caution` of 1 counts the noise against a policy, and −1 gives it the benefit of the doubt.
     A `margin` tightens every allowance, so that what a search finds can be confirmed afterwards.
     """
 
     limits: ServiceLimits
-    caution: float
+    caution: int
     margin: float = 0.0
 
     def standings(self, scores: Scores) -> list[Standing]:
         """Each policy's standing among these."""
         missed, within_reach = self._missed(scores)
         blocked = self.over_default(scores).sum(axis=1)
-        fairest = min(zip(missed, blocked, strict=True))
-        most = scores.throughput[(missed == fairest[0]) & (blocked == fairest[1])].max()
-        slack = THROUGHPUT_SLACK * (1 - self.margin) - self.caution * scores.throughput_noise
-        lost = np.maximum(1 - scores.throughput / most - max(slack, 0), 0)
+
+        # Step 2, against the most that a policy carries among the best so far.
+        least_missed, least_blocked = min(zip(missed, blocked, strict=True))
+        most = scores.throughput[(missed == least_missed) & (blocked == least_blocked)].max()
+        noise = scores.throughput_noise
+        slack = max(THROUGHPUT_SLACK * (1 - self.margin) - self.caution * noise, noise)
+        lost = np.maximum(1 - scores.throughput / most - slack, 0)
         if within_reach and np.isfinite(self.limits.blocking).all():
             lost[:] = 0  # the user has said what may be lost
         return list(map(Standing, missed, blocked, lost, 1 / scores.efficiency))
@@ -113,29 +128,47 @@ class Rule:
         standings = self.standings(scores)
         return standings.index(min(standings))
 
-    def over_limits(self, scores: Scores, caution: float) -> Floats:
+    def over_limits(self, scores: Scores, caution: int) -> Floats:
         """By policy and job type: the excess over the user's limits, as a share of them."""
         most_blocking = np.maximum(self.limits.blocking * (1 - self.margin / 2), LEAST_LIMIT)
-        blocking = (scores.blocking + caution * scores.blocking_noise) / most_blocking
-        p99 = (scores.p99 + caution * scores.p99_noise) / (self.limits.p99 * (1 - self.margin / 10))
-        return np.asarray(np.maximum(blocking - 1, 0) + np.maximum(p99 - 1, 0))
+        most_p99 = self.limits.p99 * (1 - self.margin / 10)
+        # The p99 of a type with too few jobs counts against a policy only where it is surely over.
+        too_few = np.isinf(scores.p99.high).any(axis=0)
+        p99 = np.where(too_few, scores.p99.low, scores.p99.end(caution))
+        blocking = scores.blocking.end(caution)
+        over = np.maximum(blocking / most_blocking - 1, 0) + np.maximum(p99 / most_p99 - 1, 0)
+        return np.asarray(over)
 
     def over_default(self, scores: Scores) -> Floats:
-        """By policy and job type: the blocking above what step 1 allows."""
-        noise = self.caution * scores.blocking_noise / np.sqrt(2)  # two noises add in squares
-        allowed = (scores.blocking[0] - noise[0]).max() + BLOCKING_SLACK * (1 - self.margin)
-        over = np.maximum(scores.blocking + noise - allowed, 0)
-        over[0] = over[:, np.isfinite(self.limits.blocking)] = 0
+        """By policy and job type: the blocking above what step 1 allows.
+
+        It is 0 where noise cannot tell a type's blocking from its own under PAS.
+        """
+        blocking = scores.blocking
+        noise = blocking.high - blocking.mean
+        risen = blocking.mean - blocking.mean[0] > np.hypot(noise, noise[0])
+        return np.where(risen, self.maybe_over_default(scores), 0)
+
+    def maybe_over_default(self, scores: Scores) -> Floats:
+        """The same, even where the rise is within the noise."""
+        blocking = scores.blocking
+        # The noises of two runs add in squares, so each counts for less than its own interval.
+        noise = self.caution * (blocking.high - blocking.mean) / np.sqrt(2)
+        allowed = (blocking.mean[0] - noise[0]).max(initial=0) + BLOCKING_SLACK * (1 - self.margin)
+        over = np.maximum(blocking.mean + noise - allowed, 0)
+        over[0] = 0
+        over[:, np.isfinite(self.limits.blocking)] = 0
         return np.asarray(over)
 
     def _missed(self, scores: Scores) -> tuple[Floats, bool]:
         """Each policy's total excess over the user's limits, and whether any has none."""
-        for caution in (self.caution, 0):
+        for caution in (self.caution, MEAN):
             missed = self.over_limits(scores, caution).sum(axis=1)
             if not missed.all():
                 return missed, True
         # All miss, so those that noise cannot tell from the closest count as closest too.
-        return np.maximum(self.over_limits(scores, -1).sum(axis=1) - missed.min(), 0), False
+        surely_missed = self.over_limits(scores, HOPEFUL).sum(axis=1)
+        return np.maximum(surely_missed - missed.min(), 0), False
 
 
 def near_ties(standings: list[Standing], within: float = NEAR_TIE) -> list[int]:
@@ -143,3 +176,25 @@ def near_ties(standings: list[Standing], within: float = NEAR_TIE) -> list[int]:
     best = min(standings)
     worst = best._replace(energy_per_job=best.energy_per_job * (1 + within))
     return [place for place, each in enumerate(standings) if each <= worst]
+
+
+def clearly_faster(run: Run, other: Run) -> bool:
+    """Whether a run's p99 is shorter by a tenth and beyond the noise, and not by losing jobs."""
+    p99 = run.response_p99
+    other_p99 = other.response_p99
+    if not p99 or not other_p99:
+        return False
+    shorter = p99.mean <= (1 - CLEARLY_SHORTER) * other_p99.mean
+    beyond_noise = other_p99.mean - p99.mean > np.hypot(p99.half_width, other_p99.half_width)
+    carried = gain(run, other, "throughput")
+    return bool(shorter and beyond_noise and carried.mean + carried.half_width >= -AS_MANY_JOBS)
+
+
+def _known(found: Intervals, most: float) -> Intervals:
+    """Of a job type that never came, it is known only that its value lies from 0 to `most`."""
+    unseen = np.isnan(found.mean)
+    return Intervals(
+        np.where(unseen, 0, found.low),
+        np.where(unseen, 0, found.mean),
+        np.where(unseen, most, found.high),
+    )
