@@ -6,8 +6,10 @@ import math
 import os
 import re
 import tarfile
+import tempfile
 import zipfile
 from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from pathlib import Path
 from typing import IO, TypeVar
 
@@ -25,6 +27,7 @@ _TAR_TYPE = slice(156, 157)
 _EXTENDED_HEADERS = (b"x", b"g", b"L", b"K")
 _SMALL_SIZE = re.compile(rb"0*[0-7]{1,5}")  # in octal: under 32 KiB
 _MOST_AHEAD = 2**28  # bytes
+_MOST_ZIP_IN_MEMORY = 2**26
 _OFFICE_PARTS = {"xl/workbook.xml", "[Content_Types].xml", "mimetype"}
 # What lies beside the parts of a table: hidden files, marks such as _SUCCESS, notes, checksums.
 _BESIDE = re.compile(
@@ -73,18 +76,20 @@ def read_members(
         limits.NESTING.check(depth, "too deep")
         head = stream.peek()
         if head.startswith(ZIP):
-            data = _whole_zip(stream)
-            with damaged("zip file or workbook", Exception):
-                archive = zipfile.ZipFile(io.BytesIO(data))
-            if _OFFICE_PARTS.intersection(archive.namelist()):
-                yield from read(place, io.BufferedReader(io.BytesIO(data)))
-                return
-            members = _zip_members(archive)
+            with _zip_copy(stream) as copy:
+                with damaged("zip file or workbook", Exception):
+                    archive = zipfile.ZipFile(copy)
+                if _OFFICE_PARTS.intersection(archive.namelist()):
+                    copy.seek(0)
+                    yield from read(place, io.BufferedReader(io.BytesIO(copy.read())))
+                else:
+                    yield from unpack_all(place, _zip_members(archive), depth)
         elif head[257:263] in (b"ustar\0", b"ustar ") and b"\0" in head[:257]:
-            members = _tar_members(stream)
+            yield from unpack_all(place, _tar_members(stream), depth)
         else:
             yield from read(place, stream)
-            return
+
+    def unpack_all(place: str, members: Members, depth: int) -> Iterator[Result]:
         for name, size, member in members:
             files_read.add(1)
             if member and not _BESIDE.search(name):
@@ -96,12 +101,20 @@ def read_members(
     return unpack(place, stream, 0)
 
 
-def _whole_zip(stream: io.BufferedReader) -> bytes:
-    """A zip file lists its members at its end. They are counted before that list is parsed."""
-    data = stream.read(limits.WORKBOOK_BYTES.most + 1)
-    limits.WORKBOOK_BYTES.check(len(data), "too large")
-    limits.PARTS.check(data.count(_ZIP_ENTRY), "too large")
-    return data
+@contextmanager
+def _zip_copy(stream: io.BufferedReader) -> Iterator[IO[bytes]]:
+    """A copy to seek in, as a zip file lists its members at its end. They are counted on the way.
+
+    A large one goes to a temporary file that has no name.
+    """
+    size = Meter(limits.WORKBOOK_BYTES)
+    files = Meter(limits.PARTS)
+    with tempfile.SpooledTemporaryFile(_MOST_ZIP_IN_MEMORY) as copy:
+        for chunk in iter(lambda: stream.read(2**22), b""):
+            size.add(len(chunk))
+            files.add(chunk.count(_ZIP_ENTRY))
+            copy.write(chunk)
+        yield copy
 
 
 def _zip_members(archive: zipfile.ZipFile) -> Members:
