@@ -53,7 +53,8 @@ def main():
         measure(f"simulate google {GOOGLE_COLUMNS}", google, ", 29 days of the Google trace")
     for rows in (10**6, 10**7):
         with tempfile.TemporaryDirectory() as folder:
-            apart(write_trace, trace := Path(folder, "iso.csv"), rows)
+            trace = Path(folder, "iso.csv")
+            apart(write_trace, trace, rows)
             measure("simulate fleet --speedup 2500", trace, f", a CSV trace of {rows:,} rows")
 
 

@@ -13,10 +13,9 @@ import tempfile
 import time
 from dataclasses import replace
 from functools import partial
-from pathlib import Path
 
 import numpy as np
-from measure import apart, header, peak_megabytes, row
+from measure import apart, build_yardstick, header, peak_megabytes, row
 from peers import cimba_farm, simpy_farm
 
 import rmab_farm as rf
@@ -47,7 +46,7 @@ def peer(model, arrivals, farm, seed):
 
 
 def yardstick(program, farm, seed):
-    command = [program, str(farm.servers[0]), "20000000"]
+    command = [program, str(farm.servers[0]), "20000000", str(seed)]
     efficiency, _, rate = subprocess.check_output(command, text=True).split()
     return float(efficiency), float(rate)
 
@@ -127,7 +126,8 @@ def growth():
 def dispatch():
     header("Dispatcher", "One `assign` and one `release`")
     for scale in (*SCALES, MILLION):
-        farm, pairs = bench(scale), 100_000
+        farm = bench(scale)
+        pairs = 100_000
         dispatcher = rf.Dispatcher(farm, "pas")
         held = [dispatcher.assign("j3") for _ in range(farm.servers.sum())]
         leaving = np.random.default_rng(0).integers(len(held), size=pairs).tolist()
@@ -143,9 +143,7 @@ def main():
     compile_kernels()
     growth()  # first, since a child's peak memory starts at its parent's
     with tempfile.TemporaryDirectory() as folder:
-        program, source = Path(folder, "yardstick"), Path(__file__).with_name("yardstick.c")
-        subprocess.run(["cc", "-O3", "-march=native", "-o", program, source], check=True)
-        race(program)
+        race(build_yardstick(folder))
     climbing_prices()
     dispatch()
 

@@ -2,7 +2,7 @@
 
     python validation/interval_coverage.py [FIRST_SEED]
 
-The farms are small enough for the exact chain, and of seven kinds. Half run on each kernel. The
+The farms are small enough for the exact chain, and of eight kinds. Half run on each kernel. The
 percentiles are checked against closed forms.
 """
 
@@ -17,10 +17,11 @@ from measure import header, row
 from scipy import optimize, stats
 
 import rmab_farm as rf
-from rmab_farm import exact, simulate
+from rmab_farm import exact, simulate, studies
 
-FARMS = 140
+FARMS = 160
 REPEATS = 4
+ROUNDING = 1e-10  # of the exact values, where two policies are the same
 METRICS = ("efficiency", "throughput", "power", "blocking", "response_time")
 LENGTHS = {
     "1,000 arrivals": {"arrivals": 1000},
@@ -48,6 +49,9 @@ KINDS = {
     "heavy blocking": Kind(load=(1.2, 3.0)),
     "a rare type": Kind(rare_type=True),
     "many servers": Kind(groups=(2, 2), servers=(10, 60), buffer=(1, 1), load=(0.15, 0.9)),
+    "thousands of servers": Kind(
+        groups=(1, 1), servers=(500, 3000), buffer=(1, 1), load=(0.9, 1.1)
+    ),
     "deep buffers": Kind(groups=(1, 2), servers=(1, 1), buffer=(10, 60), load=(0.7, 1.1)),
     # With no waiting room, one group has the same exact values whatever the sizes.
     "other sizes": Kind(
@@ -92,7 +96,7 @@ def draw_case(seed):
     arguments = {
         "policy": str(rng.choice(["pas", "priced", "jsq", "random"])),
         "sizes": str(rng.choice(kind.sizes)),
-        "percentiles": seed % 2 == 1,
+        "percentiles": bool(rng.integers(2)),
     }
     return name, rf.Farm(groups, jobs), arguments
 
@@ -123,6 +127,27 @@ def means(first_seed):
         header(title, "Runs", *(f"`{name}`" for name in METRICS))
         for label, hits in found.items():
             row(label, str(len(hits)), *map(percent, np.transpose(hits)))
+
+
+def differences(first_seed):
+    header("`least-connections` less another policy", "Runs", *(f"`{name}`" for name in METRICS))
+    found = defaultdict(list)
+    for seed in range(first_seed, first_seed + FARMS):
+        _, farm, arguments = draw_case(seed)
+        if len(farm.groups) == 1:  # every policy is the same
+            continue
+        policies = [arguments["policy"], "least-connections"]
+        first, second = (exact.evaluate(farm, policy) for policy in policies)
+        truth = np.array([getattr(second, name) - getattr(first, name) for name in METRICS])
+        rng = np.random.default_rng(seed)
+        for arrivals in (1000, 1000, 1000, 200_000, 200_000):
+            table = studies.compare(
+                farm, policies, arrivals=arrivals, rng=rng, workers=1
+            ).differences
+            low, high = table["low", "high"][: len(METRICS)].to_numpy().T
+            found[arrivals].append((low - ROUNDING <= truth) & (truth <= high + ROUNDING))
+    for arrivals, hits in found.items():
+        row(f"{arrivals:,} arrivals", str(len(hits)), *map(percent, np.transpose(hits)))
 
 
 def rare_type():
@@ -167,4 +192,5 @@ if __name__ == "__main__":
     warnings.simplefilter("ignore", rf.FarmWarning)
     first = int(sys.argv[1]) if len(sys.argv) > 1 else 0
     means(first)
+    differences(first)
     percentiles(first)

@@ -16,7 +16,8 @@ def varied_farm(seed, *, load=None, curves=None, sizes=False):
     makes a job from 0.3 to 3 units of work. None of the three changes what else is drawn.
     """
     shape, extras = np.random.default_rng(seed).spawn(2)
-    drawn_load, drawn_curves = shape.uniform(0.05, 1.5), shape.random() < 0.25
+    drawn_load = shape.uniform(0.05, 1.5)
+    drawn_curves = shape.random() < 0.25
     load = drawn_load if load is None else load
     curves = drawn_curves if curves is None else curves
 
@@ -37,7 +38,8 @@ def varied_farm(seed, *, load=None, curves=None, sizes=False):
 
 def _servers(rng):
     """Uneven groups, often with one of a single server."""
-    groups, total = rng.integers(1, 13), round(20 * 15 ** rng.random())
+    groups = rng.integers(1, 13)
+    total = round(20 * 15 ** rng.random())
     shares = rng.dirichlet(np.full(groups, rng.choice([0.7, 3])))
     if groups > 1 and rng.random() < 0.3:
         shares[rng.integers(groups)] = 0

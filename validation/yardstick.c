@@ -1,7 +1,7 @@
 /* Speed yardstick: PAS with lowest-label ties and exponential job sizes, in plain C on one core.
  *
  *   cc -O3 -march=native -o "$DIR/pas" yardstick.c      (DIR: any scratch folder)
- *   "$DIR/pas" SCALE ARRIVALS      prints: efficiency, events, events per CPU second
+ *   "$DIR/pas" SCALE ARRIVALS SEED      prints: efficiency, events, events per CPU second
  *
  * The farm is the example `bench`. An event is an arrival or a departure. It walks the jump chain
  * and weights each state by its mean holding time, so an event costs one random number and no log.
@@ -45,9 +45,10 @@ static inline int lowest_open(const Group *g) {
 }
 
 int main(int argc, char **argv) {
-    if (argc != 3) return fprintf(stderr, "usage: pas SCALE ARRIVALS\n"), 2;
+    if (argc != 4) return fprintf(stderr, "usage: pas SCALE ARRIVALS SEED\n"), 2;
     int h = atoi(argv[1]);
     long wanted = atol(argv[2]), arrivals = 0, events = 0;
+    state[0] += strtoull(argv[3], NULL, 10) * 0xBF58476D1CE4E5B9u;
     Group groups[K];
     double offered = 0, idle = 0, service = 0, dynamic = 0, work = 0, energy = 0;
     for (int j = 0; j < J; j++) offered += h * LAMBDA[j];
@@ -82,6 +83,6 @@ int main(int argc, char **argv) {
             if (!g->jobs[s]) g->working[slot] = g->working[--g->n_working], service -= MU[k], dynamic -= BUSY[k] - IDLE[k];
         }
     }
-    printf("%.6f %ld %.0f\n", work / energy, events, events / ((double)(clock() - start) / CLOCKS_PER_SEC));
+    printf("%.9f %ld %.0f\n", work / energy, events, events / ((double)(clock() - start) / CLOCKS_PER_SEC));
     return 0;
 }

@@ -46,9 +46,9 @@ def measure(engine: SteadyEngine, arrivals: int, tick: Tick) -> Tally:
     return found._replace(arrivals=counted.arrivals, blocked=lost * counted.arrivals)
 
 
-def batches_in_fold(farm: Farm, arrivals: int, least: int) -> int:
-    """How many batches to cut a fold of this many arrivals into."""
-    wanted = min(max(arrivals // BATCH, least), MOST_BATCHES)
+def batches_in_fold(farm: Farm, arrivals: int, least: int, in_stay: int = 0) -> int:
+    """How many batches to cut a fold into. They fit best if each holds the arrivals `in_stay`."""
+    wanted = min(max(arrivals // max(BATCH, in_stay), least), MOST_BATCHES)
     affordable = MOST_ENTRIES // (len(farm.levels.group) + len(farm.jobs))
     return max(2, min(wanted, affordable))
 

@@ -15,7 +15,7 @@ import numpy as np
 
 from rmab_farm.farm.model import Floats, Ints
 from rmab_farm.simulate.estimates import PERCENTILES, estimate, ratio
-from rmab_farm.simulate.kernels.response_times import Row, bin_times
+from rmab_farm.simulate.kernels.response_times import Row, bin_times, empty_histogram
 
 NORMAL = NormalDist().inv_cdf(0.975)
 
@@ -33,6 +33,11 @@ class _Jobs(NamedTuple):
     replication: Ints
     bins: Ints
     counts: Floats
+
+
+def resolution(job_types: int) -> float:
+    """The most by which a histogram rounds a time, as a share of it."""
+    return 2.0 ** (empty_histogram(job_types).dropped_bits - 24)
 
 
 def pooled(replications: Sequence[Sequence[Row]], job_types: int, dropped_bits: int) -> Percentiles:

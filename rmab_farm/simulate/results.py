@@ -1,19 +1,37 @@
-"""What a simulation returns."""
+"""What a simulation returns, how two results differ, and how a result prints."""
 
 import math
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, field
+from typing import Any
 
 import numpy as np
 import polars as pl
 
-from rmab_farm._base.reports import Printable, Report
+from rmab_farm._base.layout import count, names, page, paragraph, safe, share, show, table
+from rmab_farm._base.reports import Printable, Report, fields
 from rmab_farm.farm.curves import ROUNDING
-from rmab_farm.farm.model import Farm, Floats
+from rmab_farm.farm.model import Farm, Floats, heading
 from rmab_farm.simulate import estimates
 from rmab_farm.simulate.estimates import PERCENTILES, Estimate
-from rmab_farm.simulate.summary import TOTALS, summarise, totals
+from rmab_farm.simulate.percentiles import resolution
 
-__all__ = ["TOTALS", "Replay", "Run", "gain", "summarise", "totals"]
+LABELS = {
+    "efficiency": "efficiency",
+    "throughput": "throughput",
+    "power": "power",
+    "blocking": "blocking",
+    "response_time": "response time",
+    "response_p50": "  median",
+    "response_p95": "  95th percentile",
+    "response_p99": "  99th percentile",
+}
+JSQ = (
+    "jsq breaks ties by label, so its results depend on the order of the farm's groups. "
+    "For a baseline that does not, use least-connections."
+)
+MOST_WINDOWS = 48
+MOST_GROUP_COLUMNS = 8
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -30,6 +48,7 @@ class Metrics(Printable):
         The mean stay of the others.
     response_p50, response_p95, response_p99 : Estimate or None
         Its percentiles. They are None on the Markov kernel, which does not follow single jobs.
+        In a `Run`, a percentile of too few jobs has an infinite `high`.
     jobs : polars.DataFrame
         name, blocking, response_time and the three percentiles, each with its _low and _high.
         On the Markov kernel it has only the blocking.
@@ -37,7 +56,8 @@ class Metrics(Printable):
         name, utilization (the share of its servers that are busy) with its _low and _high,
         throughput, power, mean_jobs.
     replications : polars.DataFrame
-        The totals of each, from which the metrics come.
+        The totals of each, from which the metrics come. Those of a `Run` have had the luck of
+        their arrivals and sizes taken out, so its counts are not whole numbers.
     events : int
         The arrivals and departures simulated, warm-up included.
     seed : int
@@ -78,7 +98,7 @@ class Run(Metrics):
     arrivals : int
         Those measured in all replications together.
     warm_up : int
-        The arrivals discarded at the start of each.
+        The arrivals that came before each was measured. They share most of these.
     kernel : {"markov", "event"}
     converged : bool
         False if the farm had not settled or the precision was not met. `notes` says which.
@@ -97,9 +117,7 @@ class Run(Metrics):
     converged: bool
 
     def _report(self) -> Report:
-        from rmab_farm.simulate import run_reports
-
-        return run_reports.simulate(self)
+        return report(self)
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -147,18 +165,15 @@ class Replay(Metrics):
     method: str = field(default="trace", repr=False)
 
     def _report(self) -> Report:
-        from rmab_farm.simulate import run_reports
-
-        return run_reports.simulate(self)
+        return report(self)
 
 
 def gain(run: Run, baseline: Run, name: str = "efficiency") -> Estimate:
     """The share by which a metric is above the baseline's, from runs made together."""
     shares = estimates.ratio(by_replication(run, name), by_replication(baseline, name)) - 1
+    found = estimates.estimate(np.where(np.abs(shares) < ROUNDING, 0, shares))
     if run.replications.equals(baseline.replications):
-        return estimates.estimate(shares)
-    mean = shares.mean()
-    found = estimates.estimate(shares if abs(mean) > ROUNDING else shares - mean)
+        return found
     return estimates.widened(found, baseline.arrivals, unit=1)
 
 
@@ -172,11 +187,162 @@ def difference(run: Run | Replay, baseline: Run | Replay, name: str) -> Estimate
         return found
     own = getattr(run, name)
     base = getattr(baseline, name)
-    if name in PERCENTILES and math.inf in (own.high, base.high):
-        return Estimate(own.mean - base.mean, own.low - base.high, own.high - base.low)
-    return estimates.widened(found, baseline.arrivals, 1 if name == "blocking" else abs(base.mean))
+    if name not in PERCENTILES:
+        return estimates.widened(found, baseline.arrivals, 1 if name == "blocking" else base.mean)
+    if math.isnan(found.mean):
+        return found
+    if math.inf in (own.high, base.high):
+        return Estimate(found.mean, own.low - base.high, own.high - base.low)
+    half_width = found.half_width + resolution(run.jobs.height) * max(own.mean, base.mean)
+    return Estimate(found.mean, found.mean - half_width, found.mean + half_width)
 
 
 def by_replication(run: Run | Replay, name: str) -> Floats:
     """One value of a metric for each replication. Their mean is its estimate."""
     return estimates.metric({column.name: column.to_numpy() for column in run.replications}, name)
+
+
+def report(run: Run | Replay, show_windows: bool = False) -> Report:
+    """What `simulate` prints."""
+    metrics = [(label, getattr(run, name)) for name, label in LABELS.items() if getattr(run, name)]
+    by_job = {"blocking": "blocking"}
+    if "response_p99" in run.jobs:
+        by_job |= {"response_time": "response time", "response_p99": "99th percentile"}
+    jobs = [(row["name"], *(_cell(row, name) for name in by_job)) for row in run.jobs.to_dicts()]
+    groups = [
+        (row["name"], _cell(row, "utilization"), row["throughput"], row["power"], row["mean_jobs"])
+        for row in run.groups.to_dicts()
+    ]
+    text = page(
+        _heading(run, f"{run.policy}, "),
+        table((), metrics),
+        table(("job", *by_job.values()), jobs),
+        table(("group", "utilization", "throughput", "power", "mean jobs"), groups),
+        *_closing([run], show_windows),
+    )
+    return Report(text, fields(run))
+
+
+def side_by_side(runs: Sequence[Run | Replay], differences: str, show_windows: bool) -> str:
+    """What `compare` prints, around its table of `differences`."""
+    metrics = [(label, *(getattr(run, name) for run in runs)) for name, label in LABELS.items()]
+    return page(
+        _heading(runs[0]),
+        table(("", *(run.policy for run in runs)), metrics),
+        _by_job(runs, "blocking", "blocking of"),
+        _by_job(runs, "response_p99", "99th percentile of"),
+        differences,
+        *_closing(runs, show_windows),
+    )
+
+
+def _heading(run: Run | Replay, policy: str = "") -> str:
+    setting = safe(f"{policy}{run.discipline}, {run.sizes} sizes")
+    return f"{heading(run.farm)}\n{setting}" if run.farm else setting
+
+
+def _cell(row: dict[str, Any], name: str) -> Estimate | None:
+    """The estimate in a row's columns `name`, `name`_low and `name`_high."""
+    if row.get(name) is None:
+        return None
+    return Estimate(row[name], row[f"{name}_low"], row[f"{name}_high"])
+
+
+def _by_job(runs: Sequence[Run | Replay], name: str, title: str) -> str:
+    """A metric under each policy, for the job types that have any. Totals hide small types."""
+    rows = [
+        (each[0]["name"], *(_cell(row, name) for row in each))
+        for each in zip(*(run.jobs.to_dicts() for run in runs), strict=True)
+        if len(runs[0].jobs) > 1 and any(row.get(name) for row in each)
+    ]
+    return table((title, *(run.policy for run in runs)), rows) if rows else ""
+
+
+def _closing(runs: Sequence[Run | Replay], show_windows: bool) -> Iterator[str]:
+    """The windows of replays, how the runs were made, and each note once."""
+    for run in runs:
+        if isinstance(run, Replay):
+            yield from _windows(run, show_windows)
+    yield _method(runs[0])
+    notes = [note for run in runs for note in run.notes]
+    unbounded = {
+        row["name"]: None
+        for run in runs
+        for row in run.jobs.to_dicts()
+        if row.get("response_p99_high") == math.inf
+    }
+    if unbounded:
+        notes.append(
+            f"Too few slow jobs of {names(list(map(repr, unbounded)))} came to bound the 99th "
+            "percentile from above. That takes a longer run, with at least 400 jobs of a type."
+        )
+    if any(run.policy == "jsq" for run in runs):
+        notes.append(JSQ)
+    yield from map(paragraph, dict.fromkeys(notes))
+
+
+def _method(run: Run | Replay) -> str:
+    repeats = run.replications.height
+    intervals = f"Intervals are 95%, over {repeats} replications." if repeats > 1 else ""
+    if isinstance(run, Run):
+        return paragraph(
+            intervals,
+            f"{run.arrivals:,} arrivals were measured on the {run.kernel} kernel, after a warm-up "
+            f"of {run.warm_up:,}. Seed {run.seed}.",
+        )
+    if run.method != "trace":
+        assert run.job_windows is not None
+        how = {
+            "steady": "Each window is long beside a job's stay, and was measured as a steady state",
+            "played": "The profile was played round and round, as jobs can outlast a window",
+        }
+        return paragraph(
+            f"The profile offers {count(run.arrivals, 'job')} in {show(run.duration)} seconds.",
+            f"Under {run.policy}, expect {run.blocked:,} blocked and energy {show(run.energy)}.",
+            f"{how[run.method]}, on {run.job_windows['measured'].sum():,} arrivals in all.",
+            intervals,
+            f"Seed {run.seed}.",
+        )
+    return paragraph(
+        f"{count(run.arrivals, 'arrival')} over a time of {show(run.duration)}.",
+        f"Under {run.policy}: {run.completed:,} completed, {run.blocked:,} blocked, "
+        f"{run.unfinished:,} unfinished at the last arrival, energy {show(run.energy)}.",
+        *(f"Left out: {count(rows, 'row')} ({reason})." for reason, rows in run.skipped.items()),
+        intervals,
+        f"Seed {run.seed}.",
+    )
+
+
+def _windows(run: Replay, asked: bool) -> Iterator[str]:
+    """The worst window, which a mean can hide; and all of them, for a profile or if asked."""
+    if run.job_windows is None:
+        return
+    windows = run.windows
+    when = "time" if "time" in windows else "start"
+    worst = run.job_windows.sort("blocking", descending=True, nulls_last=True).row(0, named=True)
+    if worst["blocking"]:
+        start = windows.filter(start=worst["start"])[0, when]
+        yield paragraph(
+            f"At its worst, {run.policy} blocks {share(worst['blocking'])} of {worst['job']!r}, "
+            f"in the window from {show(start)}."
+        )
+    overloaded = int(windows["overloaded"].sum()) if "overloaded" in windows else 0
+    if overloaded:
+        yield paragraph(
+            f"In {overloaded:,} of {count(windows.height, 'window')} the farm is overloaded, so "
+            "that no policy can carry every job at those rates."
+        )
+    if not asked and run.method == "trace":
+        return
+
+    shown = {"from": windows[when].to_list(), "arrivals": windows["arrivals"].to_list()}
+    if overloaded:
+        shown["overloaded"] = windows["overloaded"].to_list()
+    shown["power"] = windows["power"].to_list()
+    shown["p99"] = windows["response_p99"].to_list()
+    shown["blocking"] = list(map(share, windows["blocking"]))
+    for name in run.groups["name"][:MOST_GROUP_COLUMNS]:
+        # The space keeps a group named "power" apart from that column.
+        shown[f"{name} "] = list(map(share, windows[f"utilization_{name}"]))
+    yield paragraph(f"{run.policy} by window, with the share of each group's servers that is busy:")
+    yield table(list(shown), zip(*shown.values(), strict=True), MOST_WINDOWS)

@@ -11,17 +11,17 @@ import math
 import warnings
 from collections.abc import Sequence
 from functools import partial
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from rmab_farm._base.seeds import Seed, branch, seed_of
 from rmab_farm.errors import FarmWarning, InputError, positive, whole
-from rmab_farm.farm.model import Farm
+from rmab_farm.farm.model import Farm, Ints
 from rmab_farm.policy.function_policy import FunctionPolicy
 from rmab_farm.policy.ranks import Policy
 from rmab_farm.simulate import controls, poisson
-from rmab_farm.simulate.estimates import REPLICATIONS, STUDENT_T, estimate, ratio, widened
+from rmab_farm.simulate.estimates import REPLICATIONS, STUDENT_T, UNSEEN_JOBS, estimate, ratio
 from rmab_farm.simulate.kernels.choices import lay_out
 from rmab_farm.simulate.kernels.engine import Tally, Tick
 from rmab_farm.simulate.kernels.events import check_discipline
@@ -37,9 +37,10 @@ __all__ = ["PRECISION", "Screening", "run_together", "screen"]
 
 PRECISION = 1e-3
 BUDGET = 500_000_000  # measured arrivals, unless `arrivals` says otherwise
-FIRST_LENGTH = 8_000  # arrivals in each replication
-FIRST_BATCHES = 8  # likewise
-LEAST_GROWTH, MOST_GROWTH = 1.3, 16  # of the length, from one stage to the next
+FIRST_LENGTH = 10_000  # arrivals in each replication
+LEAST_BATCHES = 8  # of each replication
+LEAST_GROWTH = 1.3  # of the length, from one stage to the next
+MOST_GROWTH = 16
 
 
 class Goal(NamedTuple):
@@ -71,7 +72,19 @@ class Replication(NamedTuple):
 
 
 class Sample:
-    """What the replications of one policy have measured so far."""
+    """What the replications of one policy have measured so far.
+
+    Attributes
+    ----------
+    counted : Tally
+        Arrays by replication.
+    adjusted : Tally
+        Arrays by replication and batch, with the luck taken out.
+    warm_up : int
+        The fewest arrivals that came before any stage.
+    warm_up_wanted : float
+        A longer one if the last stage showed that it needs that, or else zero.
+    """
 
     def __init__(self, pilot: SteadyEngine, work: Workload) -> None:
         self.pilot = pilot
@@ -80,27 +93,30 @@ class Sample:
         self.clear()
 
     def clear(self) -> None:
-        self.batches: list[list[Tally]] = [[] for _ in range(REPLICATIONS)]
+        self.stages: list[Stage] = []
+        self.batches: list[Tally] = []  # of each stage, as arrays by replication and batch
         self.rows: list[list[Row]] = [[] for _ in range(REPLICATIONS)]
-        self.warm_up = 0  # the fewest arrivals that came before any of the batches
-        self.warm_up_wanted = 0.0  # if the last stage showed that its own was too short
 
     def add(self, stage: Stage, replications: Sequence[Replication]) -> None:
-        for position, each in enumerate(replications):
-            self.batches[position] += each.batches
-            self.rows[position] += each.rows
+        batches = controls.stack([each.batches for each in replications])
+        self.stages.append(stage)
+        self.batches.append(batches)
+        for rows, each in zip(self.rows, replications, strict=True):
+            rows.extend(each.rows)
             self.events += each.events
-        self.warm_up = min(self.warm_up or math.inf, stage.warm_up + stage.parting)  # type: ignore[assignment]
-        self.warm_up_wanted = _warm_up_wanted(self.pilot, self.work, stage, replications)
-        batches = controls.stack(self.batches)
+        held = np.array([each.held for each in replications])
+        self.warm_up = min(each.warm_up + each.parting for each in self.stages)
+        self.warm_up_wanted = _warm_up_wanted(self.pilot, self.work, stage, batches, held)
+
         farm = self.pilot.farm
-        self.counted = controls.summed(batches, axis=1)
-        self.adjusted = controls.without_luck(farm, farm.arrival_rates, farm.servers, batches)
+        every = Tally._make(np.hstack(field) for field in zip(*self.batches, strict=True))
+        self.counted = controls.summed(every, axis=1)
+        self.adjusted = controls.without_luck(farm, farm.arrival_rates, farm.servers, every)
 
     def tallies(self) -> list[Tally]:
         """That of each replication, with its luck taken out."""
-        joined = controls.summed(self.adjusted, axis=1)
-        return [Tally._make(fields) for fields in zip(*joined, strict=True)]  # type: ignore[call-overload]
+        joined: Any = controls.summed(self.adjusted, axis=1)
+        return [Tally._make(fields) for fields in zip(*joined, strict=True)]
 
     def errors(self) -> tuple[float, float]:
         """The efficiency's half-width as a share of it: from the replications, and the batches."""
@@ -108,10 +124,10 @@ class Sample:
         energy = self.adjusted.energy.sum(axis=2)
         if not completed.sum() > 0:  # a function may refuse every job
             return 0.0, 0.0
-        values = ratio(completed.sum(axis=1), energy.sum(axis=1))
-        efficiency = widened(estimate(values), self.counted.arrivals.sum())
+        efficiency = estimate(ratio(completed.sum(axis=1), energy.sum(axis=1)))
         by_batch = STUDENT_T * ratio(completed.ravel(), energy.ravel()).std() / energy.size**0.5
-        return efficiency.half_width / efficiency.mean, float(by_batch) / efficiency.mean
+        unseen = UNSEEN_JOBS / self.counted.arrivals.sum()
+        return efficiency.half_width / efficiency.mean + unseen, by_batch / efficiency.mean + unseen
 
 
 def run_together(
@@ -192,11 +208,11 @@ def _run_stages(
     for attempt in itertools.count(1):
         # Run what is missing. A stage that only adds a little gets few batches.
         stage = Stage(warm_up, length - measured)
-        count = controls.batches_in_fold(farm, length, FIRST_BATCHES) * stage.length // length
+        count = controls.batches_in_fold(farm, length, LEAST_BATCHES, warm_up // poisson.MIN_STAYS)
         catch_up([each.pilot for each in samples], warm_up, threads)
         seeds = [branch(seed, attempt, position) for position in range(REPLICATIONS)]
         jobs = list(itertools.product([each.pilot for each in samples], seeds))
-        replicate = partial(_replicate, stage, max(2, count))
+        replicate = partial(_replicate, stage, max(2, count * stage.length // length))
         done = in_threads(replicate, jobs, len(jobs) * (stage.parting + stage.length), threads)
         for position, sample in enumerate(samples):
             sample.add(stage, done[position * REPLICATIONS : (position + 1) * REPLICATIONS])
@@ -211,14 +227,16 @@ def _run_stages(
                 sample.clear()
             continue
 
-        # Stop, or aim a little past the goal, as each stage has to part from the pilot anew.
+        # Ten replications can agree by chance, so the batches must show the precision too.
         if not goal.precision or length == goal.longest:
             return
-        # Ten replications can agree by chance, so the batches must show the precision too.
-        miss = max(max(sample.errors()) for sample in samples) / goal.precision
-        if miss <= 1:
+        misses = np.array([sample.errors() for sample in samples]) / goal.precision
+        if misses.max() <= 1:
             return
-        length = math.ceil(min(goal.longest, length * min(LEAST_GROWTH * miss**2, MOST_GROWTH)))
+
+        # Aim a little past the goal, as each stage has to part from the pilot anew.
+        growth = LEAST_GROWTH * max(1, np.square(misses).mean(axis=1).max())
+        length = math.ceil(min(goal.longest, length * min(growth, MOST_GROWTH)))
 
 
 def _length_to_see_all(farm: Farm) -> int:
@@ -246,10 +264,9 @@ def _replicate(
 
 
 def _warm_up_wanted(
-    pilot: SteadyEngine, work: Workload, stage: Stage, replications: Sequence[Replication]
+    pilot: SteadyEngine, work: Workload, stage: Stage, batches: Tally, held_at_end: Ints
 ) -> float:
-    """A longer warm-up if the replications show that theirs was too short, or else zero."""
-    batches = controls.stack([each.batches for each in replications])
+    """A longer warm-up if a stage's batches show that theirs was too short, or else zero."""
     discarded = stage.warm_up + stage.parting
     wanted = 0.0
 
@@ -270,7 +287,7 @@ def _warm_up_wanted(
     # They may not have parted yet. The jobs held take a step or two at each arrival, so they need
     # about as many arrivals as their variance to forget where they began.
     grown = batches.growth.sum(axis=2).cumsum(axis=1)
-    held = grown - grown[:, -1:] + [[each.held] for each in replications]
+    held = grown - grown[:, -1:] + held_at_end[:, None]
     if 2 * held.var() > stage.parting:
         wanted = max(wanted, 2 * stage.warm_up, 20 * held.var())
     return wanted

@@ -7,8 +7,8 @@ from dataclasses import dataclass, field, replace
 
 import polars as pl
 
-from rmab_farm._base.layout import page, table
-from rmab_farm._base.reports import Printable, Report
+from rmab_farm._base.layout import table
+from rmab_farm._base.reports import Printable, Report, fields
 from rmab_farm._base.seeds import Seed
 from rmab_farm.demand.profile import Profile
 from rmab_farm.errors import InputError
@@ -25,10 +25,9 @@ from rmab_farm.resolve import (
     resolve_schedule,
     resolve_simulated,
 )
-from rmab_farm.simulate import run_reports
 from rmab_farm.simulate.by_window.trace_replay import replay_together
 from rmab_farm.simulate.estimates import PERCENTILES, RATIOS, Estimate
-from rmab_farm.simulate.results import Replay, Run, difference
+from rmab_farm.simulate.results import LABELS, Replay, Run, difference, side_by_side
 from rmab_farm.simulate.sizes import Sizes
 from rmab_farm.simulate.steady_state import run_together
 
@@ -155,13 +154,13 @@ def compare(
 
 def with_overload(replay: Replay, profile: Profile) -> Replay:
     """A profile's replay, with a column that says in which windows no policy could carry it."""
-    farm, windows = replay.farm, replay.windows
+    farm = replay.farm
+    windows = replay.windows
     assert farm is not None
     rates = profile.rates_for(farm)[profile.edges.searchsorted(windows["start"], "right") - 1]
     on = [f"servers_{group.name}" for group in farm.groups]
-    overloaded = overloaded_by_window(
-        farm, rates, windows[on].to_numpy() if on[0] in windows else None
-    )
+    servers_on = windows[on].to_numpy() if on[0] in windows else None
+    overloaded = overloaded_by_window(farm, rates, servers_on)
     return replace(replay, windows=windows.with_columns(overloaded=overloaded))
 
 
@@ -188,32 +187,18 @@ def _table(rows: list[tuple[str, str, Estimate]]) -> pl.DataFrame:
 
 
 def report(result: Comparison, show_windows: bool = False) -> Report:
-    first, *others = runs = result.runs
-    differences = {
-        (policy, metric): run_reports.estimate(*ends)
-        for policy, metric, *ends in result.differences.rows()
+    """What `compare` prints."""
+    baseline = result.runs[0].policy
+    others = [run.policy for run in result.runs[1:]]
+    found = {
+        (policy, name): None if mean is None else Estimate(mean, low, high)
+        for policy, name, mean, low, high in result.differences.rows()
     }
-    own = [
-        (label, *(getattr(run, name) for run in runs)) for name, label in run_reports.LABELS.items()
-    ]
-    blocks = [
-        run_reports._heading(first),
-        table(("", *(run.policy for run in runs)), own),
-        run_reports.blocking_by_job(runs),
-        run_reports._by_job(runs, "response_p99", "99th percentile of"),
-    ]
-    if names := [run.policy for run in others]:
-        rows = [
-            (label, *(differences[p, name] for p in names))
-            for name, label in run_reports.LABELS.items()
-        ]
-        blocks.append(table((f"less {first.policy}", *names), rows))
-    blocks += [block for run in runs for block in run_reports._windows(run, show_windows)]
-    return Report(
-        page(*blocks, run_reports.method(first), *run_reports._notes(runs)),
-        {
-            "baseline": first.policy,
-            "policies": list(map(run_reports.data, runs)),
-            "differences": result.differences,
-        },
-    )
+    rows = [(label, *(found[each, name] for each in others)) for name, label in LABELS.items()]
+    differences = table((f"less {baseline}", *others), rows) if others else ""
+    data = {
+        "baseline": baseline,
+        "policies": [fields(run) for run in result.runs],
+        "differences": result.differences,
+    }
+    return Report(side_by_side(result.runs, differences, show_windows), data)
