@@ -28,12 +28,10 @@ from rmab_farm.simulate.kernels.events import check_discipline
 from rmab_farm.simulate.kernels.response_times import Row, take
 from rmab_farm.simulate.percentiles import pooled
 from rmab_farm.simulate.poisson import WARM_UP_BUDGET, Setting, SteadyEngine
-from rmab_farm.simulate.replications import Screening, catch_up, in_threads, screen, worker_count
+from rmab_farm.simulate.replications import catch_up, in_threads, worker_count
 from rmab_farm.simulate.results import Run
 from rmab_farm.simulate.sizes import Sizes, Workload, workload
 from rmab_farm.simulate.summary import summarise, totals
-
-__all__ = ["PRECISION", "Screening", "run_together", "screen"]
 
 PRECISION = 1e-3
 BUDGET = 500_000_000  # measured arrivals, unless `arrivals` says otherwise
