@@ -1,6 +1,6 @@
 """Time and memory of the file readers, each case in a process of its own.
 
-python validation/bench_files.py [--rows 10000000] [--groups 10000] [--ratios]
+python validation/bench_files.py [--rows 10000000] [--groups 10000] [--ratios | --limits]
 """
 
 import argparse
@@ -59,9 +59,11 @@ def read_farm(path):
 
 
 def measure(read, path):
-    wall, cpu = time.perf_counter(), time.process_time()
+    wall = time.perf_counter()
+    cpu = time.process_time()
     rows = len(read(path))
-    wall, cpu = time.perf_counter() - wall, time.process_time() - cpu
+    wall = time.perf_counter() - wall
+    cpu = time.process_time() - cpu
     row(path.name, f"{rows:,}", f"{wall:.2f} s", f"{cpu:.2f} s", f"{peak_megabytes():,.0f} MB")
 
 
@@ -78,12 +80,71 @@ def against_polars(path):
     row(path.name, f"{ours[0]:.2f} s", f"{polars[0]:.2f} s", *(f"{r:.2f}" for r in ours / polars))
 
 
+def write_series(path, header, cell, times, names):
+    """A row for each of `times` and `names`. A `cell` such as "{}s" spells the time."""
+    rows = max(1, 10**6 // names)
+    with path.open("wb") as file:
+        file.write(header.encode() + b"\n")
+        for first in range(0, times, rows):
+            steps = pl.int_range(first * names, min(first + rows, times) * names)
+            block = pl.select(
+                time=pl.format(cell, steps // names * 5),
+                name=pl.format("g{}", steps % names),
+                value=steps % 7,
+            )
+            block = block if header.count(",") == 2 else block.drop("name")
+            file.write(block.write_csv(include_header=False).encode())
+
+
+def joined_by_day(path):
+    return rf.load_profile(path, window="1d")
+
+
+def measure_limit(case, read, path):
+    cpu = time.process_time()
+    try:
+        read(path)
+        outcome = "read"
+    except rf.LimitError:
+        outcome = "refused"
+    row(case, outcome, f"{time.process_time() - cpu:.2f} s", f"{peak_megabytes():,.0f} MB")
+
+
+def at_the_limits():
+    """Profiles and schedules that are just within a limit, or past one."""
+    wide = "time,web", "{}"
+    long = "time,job,rate", "{}"
+    schedule = "start,group,servers", "{}s"
+    cases = [
+        ("profile, 100,000 times", rf.load_profile, long, 10**5, 1),
+        ("schedule, 100,000 starts", rf.load_schedule, schedule, 10**5, 1),
+        ("profile, 100,000 times × 20 job types", rf.load_profile, long, 10**5, 20),
+        ("schedule, 100,000 starts × 20 groups", rf.load_schedule, schedule, 10**5, 20),
+        ("schedule, 2,000,000 starts", rf.load_schedule, schedule, 2 * 10**6, 1),
+        ("schedule, 100,000 starts × 21 groups", rf.load_schedule, schedule, 10**5, 21),
+        ("profile, 50,000,001 times", rf.load_profile, wide, 5 * 10**7 + 1, 1),
+        ("the same with a window", joined_by_day, None, 0, 0),
+        ("profile, 50,001 times × 1,000 job types", rf.load_profile, long, 50_001, 1000),
+    ]
+    header("Table", "Is", "CPU time", "Peak memory")
+    with tempfile.TemporaryDirectory() as folder:
+        path = Path(folder, "table.csv")
+        for case, read, form, times, names in cases:
+            if form:
+                apart(write_series, path, *form, times, names)
+            apart(measure_limit, case, read, path)
+
+
 def main():
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
     parser.add_argument("--rows", type=int, default=10**7)
     parser.add_argument("--groups", type=int, default=10**4)
     parser.add_argument("--ratios", action="store_true", help="only compare with polars")
+    parser.add_argument("--limits", action="store_true", help="only tables at the limits")
     given = parser.parse_args()
+    if given.limits:
+        at_the_limits()
+        return
     header("File", "read_trace, CPU", "polars, CPU", "Ratio of CPU time", "Ratio of time")
     for name in ("seconds.csv", "seconds.jsonl"):
         with tempfile.TemporaryDirectory() as folder:

@@ -38,6 +38,9 @@ class LoadFlags:
     normalize_sizes: Annotated[
         bool, Option("--normalize-sizes", help="Scale the trace's sizes to mean 1.")
     ] = False
+    time_is_end: Annotated[
+        bool, Option("--time-is-end", help="A time is a job's end: subtract its size.")
+    ] = False
     speedup: Annotated[float, option("X", "Divide the trace's times by X.")] = 1
     window: Annotated[str | None, option("TIME", "Report by window, such as 3600 or 1h.")] = None
     profile: Annotated[
@@ -96,6 +99,7 @@ class LoadFlags:
             labels=self.labels,
             size_unit=self.size_unit,
             skip_missing_times=self.skip_missing_times,
+            time_is_end=self.time_is_end,
         )
 
     def _refuse_idle_flags(self) -> None:

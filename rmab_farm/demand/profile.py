@@ -159,7 +159,7 @@ class Profile:
         read = self._origin.clock
         if read is not None and self.start in (read.start, _without_zone(read.start)):
             return read
-        return Clock.of_zone(self.start, self.edges[-1])
+        return Clock.starting(self.start, self.edges[-1])
 
     @property
     def lengths(self) -> Floats:

@@ -174,10 +174,11 @@ class Schedule:
         if isinstance(start, Trace | Profile):
             clock = start._clock
         else:
-            clock = Clock.of_zone(start, duration)
-        timetable = Timetable(
-            "the schedule", self.start if has_clock else None, self.starts, length
-        )
+            clock = Clock.starting(start, duration)
+        # Where a schedule only lists spans of time, all servers are on before them as after them.
+        open_ended = all(on[-1] == ALL_ON for on in self.servers.values())
+        own_start = self.start if has_clock else None
+        timetable = Timetable("the schedule", own_start, self.starts, length, open_ended)
         times, rows = timetable.laid_on(clock, duration)
         return Schedule(times, {name: on[rows] for name, on in self.servers.items()})
 
@@ -218,7 +219,7 @@ class Schedule:
             pl.Series("servers", counts.T.ravel()),
         ]
         if isinstance(self.start, datetime.time | datetime.datetime):
-            clock = Clock.of_zone(self.start, self.starts[-1])
+            clock = Clock.starting(self.start, self.starts[-1])
             shown = [str(clock.at(seconds)) for seconds in self.starts.tolist()]
             columns.append(pl.Series("clock_time", np.repeat(shown, groups)))
         if self.length is not None:

@@ -34,11 +34,11 @@ class Clock(NamedTuple):
     changes: Changes = ()
 
     @classmethod
-    def of_zone(cls, start: Start, duration: float) -> Clock:
+    def starting(cls, start: Start, duration: float) -> Clock:
         """The clock of `start`, with the changes that its time zone makes within `duration`."""
-        if not isinstance(start, datetime.datetime):
-            return cls(start)
-        if isinstance(start.tzinfo, datetime.timezone | None):
+        if isinstance(start, int | float):
+            return cls(_in_seconds(start))
+        if isinstance(start, datetime.time) or isinstance(start.tzinfo, datetime.timezone | None):
             return cls(start)
         origin = start.timestamp()
 
@@ -159,13 +159,15 @@ class Timetable(NamedTuple):
     """Rows that each hold from one of `starts` until the next, such as a schedule's or prices'.
 
     With no `start`, it begins with the load that it is laid on. With no `length`, its last row
-    holds for good. With one, it repeats before and after that span. `name` is for messages.
+    holds for good, and if it is `open_ended`, before its start too. With a `length`, it repeats
+    before and after that span. `name` is for messages.
     """
 
     name: str
     start: Start | None
     starts: Floats
     length: float | None = None
+    open_ended: bool = False
 
     def laid_on(self, clock: Clock, duration: float) -> tuple[Floats, Ints]:
         """The times from 0 to `duration` at which a row takes over on `clock`, and those rows."""
@@ -176,7 +178,7 @@ class Timetable(NamedTuple):
         # Between two changes of the clocks, both run at one pace.
         for begin, end in itertools.pairwise([0, *changes, duration]):
             late = begin if self.start is None else self._lateness(self.start, clock.at(begin))
-            if late < 0 and self.length is None:
+            if late < 0 and self.length is None and not self.open_ended:
                 raise InputError(
                     f"{self.name} begins at {time_label(self.start or 0, 0)}, which does not cover "
                     f"a load that begins at {clock.label(0)}; give it times of day, or earlier rows"
@@ -244,7 +246,7 @@ class Timetable(NamedTuple):
         starts = self.starts
         rows = np.arange(len(starts))
         if self.length is None:
-            return starts, rows
+            return np.append(-np.inf, starts), np.append(rows[-1], rows)
         cycle = self.cycle
         if self.length < NEARLY_A_DAY <= cycle and self._reaches_outside(begin, end, self.length):
             self._warn(
@@ -276,6 +278,14 @@ class Timetable(NamedTuple):
 
     def _warn(self, doubt: str) -> None:
         warnings.warn(f"{self.name} {doubt}", FarmWarning, stacklevel=4)
+
+
+def _in_seconds(start: float) -> float:
+    """A trace keeps its start in its file's unit, so a Unix time may be in ms, µs or ns."""
+    for parts in (1e3, 1e6, 1e9):
+        if UNIX_TIMES[0] < start / parts < UNIX_TIMES[1]:
+            return start / parts
+    return float(start)
 
 
 def _utc_offset(moment: datetime.datetime) -> float:

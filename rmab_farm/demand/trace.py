@@ -85,7 +85,9 @@ class Trace:
 
     @property
     def _clock(self) -> Clock:
-        return Clock(self.start, self._changes)
+        if self._changes:
+            return Clock(self.start, self._changes)
+        return Clock.starting(self.start, self.times[-1])
 
     def __len__(self) -> int:
         return len(self.times)

@@ -7,6 +7,7 @@ import unicodedata
 from contextlib import suppress
 from dataclasses import replace
 from numbers import Real
+from typing import cast
 
 import numpy as np
 import polars as pl
@@ -16,7 +17,7 @@ from rmab_farm.demand.profile import Profile
 from rmab_farm.demand.timeline import (
     DAY,
     NEARLY_A_DAY,
-    Start,
+    Clock,
     Timetable,
     dated,
     window_means,
@@ -86,7 +87,7 @@ def with_prices(
 
 
 def quantity_of(heading: str) -> str | None:
-    """ "price" or "carbon", if that is what a column holds."""
+    """The key in HEADINGS of what a column holds, if that is a price or carbon."""
     for quantity, names in HEADINGS.items():
         if folded(without_unit(heading)) in map(folded, names):
             return quantity
@@ -162,9 +163,7 @@ def _series(
     if fill:
         values = timelines.carried_forward(values)
 
-    times, values = _on_clock_of(
-        profile, table.place, dated(stamps.clock.start), grid.edges, values
-    )
+    times, values = _on_clock_of(profile, table.place, stamps.clock, grid.edges, values)
     if np.isnan(values).any():
         raise InputError(
             f"{table.place}: there is no {quantity} at "
@@ -176,27 +175,25 @@ def _series(
 
 
 def _on_clock_of(
-    profile: Profile, place: str, start: Start, edges: Floats, values: Floats
+    profile: Profile, place: str, own: Clock, edges: Floats, values: Floats
 ) -> tuple[Floats, Floats]:
     """The times in the profile at which the value changes, and the value from each, or NaN."""
-    clock = profile._clock
-    length = float(edges[-1])
-    both_dated = all(isinstance(dated(each), datetime.datetime) for each in (start, clock.start))
-    if length >= NEARLY_A_DAY and not both_dated:
-        timetable = Timetable(place, start, edges[:-1], length)
-    elif both_dated:
-        # Dates do not repeat, so there is no value before the first or after the last.
-        assert isinstance(start, datetime.datetime)
-        long_ago = datetime.timedelta(days=365 * 500)
-        starts = np.append(0, long_ago.total_seconds() + edges)
-        timetable = Timetable(place, start - long_ago, starts)
-        values = np.concatenate([[np.nan], values, [np.nan]])
+    start = dated(own.start)
+    load_start = dated(profile._clock.start)
+    if isinstance(start, datetime.datetime) and isinstance(load_start, datetime.datetime):
+        # Dates do not repeat. A load with no zone gets the table's, as that is in its season.
+        if own.changes and not load_start.tzinfo:
+            then = own.at((load_start - start.replace(tzinfo=None)).total_seconds())
+            start = start.astimezone(cast(datetime.datetime, then).tzinfo)
+        timetable = Timetable(place, start, edges, open_ended=True)
+    elif edges[-1] >= NEARLY_A_DAY:
+        timetable = Timetable(place, start, edges[:-1], float(edges[-1]))
     else:
         timetable = Timetable(place, start, edges, DAY)
-        values = np.append(values, np.nan)
-    times, rows = timetable.laid_on(clock, profile.edges[-1])
+    times, rows = timetable.laid_on(profile._clock, profile.edges[-1])
+    values = np.append(values, np.nan)  # for the row that begins at the last edge
 
-    # A load that runs a moment past the table, as a trace may, still has the last value.
+    # Rounding must not leave a sliver of the load outside the table.
     kept = np.diff(times, append=profile.edges[-1]) > 1e-3
     kept[0] |= not kept.any()
     times = times[kept]

@@ -320,6 +320,9 @@ def _check_windows(
         table.refuse("time", int((grid.windows == after).argmax()), problem)
 
     if stamps.lengths is not None:
+        # A long table's further columns were once ignored.
+        if {"job", "end"} <= table.headings.keys() and not np.allclose(lengths, lengths[0]):
+            warn(table.place, f"the windows are as long as column {table.headings['end']!r} says")
         overlaps = stamps.lengths > 1.01 * lengths[grid.windows]
         if overlaps.any():
             warn(

@@ -99,7 +99,7 @@ def read_series(
         raise InputError(f"{table.place}: column {heading!r} is in {unit!r}; give single jobs")
 
     # The table may say over what time a cell counts.
-    per = seconds_per(unit) or seconds_per(heading) or seconds_per(spelt) or _promql_seconds(spelt)
+    per = seconds_per(unit) or seconds_per(heading) or _promql_seconds(spelt)
     if per and counts and not np.allclose(lengths, per, rtol=0.05) and "increase(" not in spelt:
         raise InputError(f"{table.place}: column {heading!r} holds rates; leave out `counts`")
     if per:

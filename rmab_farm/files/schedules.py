@@ -4,9 +4,11 @@ import datetime
 import re
 from collections.abc import Callable
 from dataclasses import replace
+from typing import Any, NamedTuple, Self
 
 import numpy as np
 import polars as pl
+from numpy.typing import NDArray
 
 from rmab_farm._base import limits
 from rmab_farm.demand.schedule import ALL_ON, Schedule
@@ -45,6 +47,18 @@ _SETS_OF_DAYS = {
 }
 
 
+class _Rows(NamedTuple):
+    """Rows of a schedule. `places` are those in the table, and a row with no end has NaN."""
+
+    places: Ints
+    starts: Floats
+    ends: Floats
+    servers: Floats
+
+    def where(self, chosen: NDArray[Any]) -> Self:
+        return self._make(column[chosen] for column in self)
+
+
 def read_schedule(source: Source, options: TableOptions) -> Schedule:
     """The schedule in a table. `load_schedule` explains its columns."""
     table = read_table(source, _COLUMNS, options, limits.SCHEDULE_ROWS, check=_size_check())
@@ -56,9 +70,8 @@ def read_schedule(source: Source, options: TableOptions) -> Schedule:
     # When each row begins, and for how long it holds.
     start, seconds = _starts(table)
     table = _without_idle_columns(table, start)
-    rows = pl.DataFrame({"time": seconds, "group": _groups(table), "servers": _counts(table)})
     lengths = timelines.read_lengths(table, start, seconds) if "end" in table.headings else np.nan
-    rows = rows.with_columns(length=lengths).with_row_index()
+    rows = _Rows(np.arange(len(seconds)), seconds, seconds + lengths, _counts(table))
 
     # The clock that they are on, and the time after which they wrap round.
     length = _stated_length(table)
@@ -70,7 +83,7 @@ def read_schedule(source: Source, options: TableOptions) -> Schedule:
     if "clock" in table.headings:
         start = _clock_start(table, seconds)
 
-    starts, servers = _steps(table, rows, period, has_end_column)
+    starts, servers = _steps(table, _by_group(table, rows), period, has_end_column)
     with at(table.place):
         return Schedule(starts, servers, start, length)
 
@@ -84,6 +97,7 @@ def _size_check() -> Callable[[Table], None]:
             if block.cells.schema[key] != pl.Object:
                 seen[key] = pl.concat([hashes, block.cells[key].hash()]).unique()
         limits.WINDOWS.check_so_far(len(seen["time"]), block.place)
+        limits.GROUPS.check_so_far(len(seen["group"]), block.place)
         limits.SCHEDULE_ROWS.check_so_far(len(seen["time"]) * len(seen["group"]), block.place)
 
     return check
@@ -124,16 +138,10 @@ def _without_idle_columns(table: Table, start: Start) -> Table:
     return replace(table, headings={k: each for k, each in table.headings.items() if k not in idle})
 
 
-def _groups(table: Table) -> pl.Series:
-    groups = table.texts("group").str.normalize()
-    table.refuse_any("group", groups.is_null(), "names no group; fill it in")
-    return groups.str.replace(r"^'([=+\-@])", "$1")  # `write_table` guards against formulas
-
-
-def _counts(table: Table) -> pl.Series:
+def _counts(table: Table) -> Floats:
     counts = read_numbers({"servers": table})["servers"]
     table.refuse_any("servers", (counts < 0) | (counts % 1 != 0), "is not a number of servers")
-    return counts
+    return counts.cast(pl.Float64).to_numpy()
 
 
 def _stated_length(table: Table) -> float | None:
@@ -166,7 +174,7 @@ def _clock_start(table: Table, seconds: Floats) -> Start:
     return clock.at(first)
 
 
-def _by_weekday(table: Table, rows: pl.DataFrame) -> pl.DataFrame:
+def _by_weekday(table: Table, rows: _Rows) -> _Rows:
     """A row for each day that a row names, with its time counted from Monday's midnight."""
     cells = table.texts("day").fill_null("")
     days = {}
@@ -176,11 +184,10 @@ def _by_weekday(table: Table, rows: pl.DataFrame) -> pl.DataFrame:
             problem = "names no days of the week; write them as in Mon-Fri or Sat, Sun"
             table.refuse_any("day", cells == cell, problem)
     warn(table.place, f"each row holds only from the days in {table.headings['day']!r}, weekly")
-    rows = rows.with_columns(day=cells.replace_strict(days, return_dtype=pl.List(pl.Int64)))
-    rows = rows[np.repeat(np.arange(rows.height), rows["day"].list.len())].with_columns(
-        day=np.concatenate([days[cell] for cell in cells])
-    )
-    return rows.with_columns(time=(pl.col("time") + DAY * pl.col("day")) % WEEK)
+    named = [days[cell] for cell in cells]
+    rows = rows.where(rows.places.repeat(list(map(len, named))))
+    starts = (rows.starts + DAY * np.concatenate(named)) % WEEK
+    return rows._replace(starts=starts, ends=starts + rows.ends - rows.starts)
 
 
 def _days_named(cell: str) -> list[int]:
@@ -202,32 +209,48 @@ def _day_named(word: str) -> int | None:
     return fits[0] if fits else None
 
 
+def _by_group(table: Table, rows: _Rows) -> dict[str, _Rows]:
+    """Each group's rows, in order of time."""
+    cells = table.texts("group")
+    table.refuse_any("group", cells.is_null(), "names no group; fill it in")
+    spelt = cells.unique(maintain_order=True)
+    # `write_table` guards against formulas with an apostrophe.
+    names = spelt.str.normalize().str.replace(r"^'([=+\-@])", "$1")
+    groups = cells.replace_strict(spelt, names).gather(rows.places)
+    frame = pl.DataFrame({"group": groups, "start": rows.starts}).with_row_index()
+    found = frame.group_by("group", maintain_order=True).agg(
+        pl.col("index").sort_by("start", maintain_order=True)
+    )
+    return {
+        group: rows.where(own.to_numpy())
+        for group, own in zip(found["group"], found["index"], strict=True)
+    }
+
+
 def _steps(
-    table: Table, rows: pl.DataFrame, period: float | None, has_end_column: bool
+    table: Table, groups: dict[str, _Rows], period: float | None, has_end_column: bool
 ) -> tuple[Floats, dict[str, Ints]]:
     """The times at which any group changes, and each group's servers from each of them."""
+    # Set each group's spans of time apart from its rows that last until the next.
     spans = {}
     lasting = {}
-    changes = [np.zeros(1), rows["time"].to_numpy()]
+    changes = [np.zeros(1)]
     ends_matter = False
-    for own in rows.partition_by("group"):
-        group = own["group"][0]
-        own = own.sort("time", maintain_order=True)
-        has_end = own["length"].is_not_nan()
-        lasting[group] = own.filter(~has_end)
-        repeated = lasting[group].filter(pl.col("time").diff() == 0)["index"]
+    for group, rows in groups.items():
+        changes.append(rows.starts)
+        has_end = ~np.isnan(rows.ends)
+        lasting[group] = rows.where(~has_end)
+        repeated = lasting[group].places[1:][np.diff(lasting[group].starts) == 0]
         if len(repeated):
-            table.refuse(
-                "time", repeated[0], "is there twice for its group; remove one of the rows"
-            )
+            table.refuse("time", int(repeated[0]), "is there twice for its group; remove one row")
         if has_end.any():
-            spans[group] = _spans(table, own.filter(has_end), period)
-            ends = spans[group]["end"].to_numpy() % (period or np.inf)
-            ends_matter |= not np.isin(ends, own["time"].to_numpy()).all()
+            spans[group] = _closed_up(table, rows.where(has_end), period)
+            ends = spans[group].ends % (period or np.inf)
+            ends_matter |= not np.isin(ends, rows.starts).all()
             changes.append(ends)
-        elif own["time"][0] > 0 and not period:
+        elif rows.starts[0] > 0 and not period:
             problem = f"is the first start of {group!r}; add a row for the beginning"
-            table.refuse("time", own["index"][0], problem)
+            table.refuse("time", int(rows.places[0]), problem)
     if ends_matter and has_end_column:
         warn(
             table.place,
@@ -235,32 +258,31 @@ def _steps(
             "its rows with no end say, or else all its servers on",
         )
 
+    # Lay the spans over the lasting rows.
     starts = np.unique(np.concatenate(changes))
-    limits.SCHEDULE_ROWS.check(len(starts) * len(lasting), table.place)
-    servers = {group: _held(own, starts, period) for group, own in lasting.items()}
-    for group, own in spans.items():
+    limits.SCHEDULE_ROWS.check(len(starts) * len(groups), table.place)
+    servers = {group: _held(rows, starts, period) for group, rows in lasting.items()}
+    for group, rows in spans.items():
         # The latest span to begin may still hold. Before the first, that is the period's last.
-        latest = own["time"].to_numpy().searchsorted(starts, side="right") - 1
-        ends = own["end"].to_numpy()[latest] - np.where(latest < 0, period or np.inf, 0)
-        servers[group] = np.where(starts < ends, own["servers"].to_numpy()[latest], servers[group])
+        latest = rows.starts.searchsorted(starts, side="right") - 1
+        ends = rows.ends[latest] - np.where(latest < 0, period or np.inf, 0)
+        servers[group] = np.where(starts < ends, rows.servers[latest], servers[group])
     return starts, servers
 
 
-def _spans(table: Table, rows: pl.DataFrame, period: float | None) -> pl.DataFrame:
-    """One group's rows that have a length, in order of time, with their `end`."""
-    starts = rows["time"].to_numpy()
-    next_starts = np.append(starts[1:], starts[0] + (period or np.inf))
-    ends = timelines.closed_up(starts, starts + rows["length"].to_numpy(), next_starts)
-    overlapping = rows["index"].filter(ends > next_starts)
+def _closed_up(table: Table, spans: _Rows, period: float | None) -> _Rows:
+    """One group's spans, in which an end such as 07:59 meets the next start. None may overlap."""
+    next_starts = np.append(spans.starts[1:], spans.starts[0] + (period or np.inf))
+    ends = timelines.closed_up(spans.starts, spans.ends, next_starts)
+    overlapping = spans.places[ends > next_starts]
     if len(overlapping):
         problem = "is after the next start of its group; let the rows follow each other"
-        table.refuse("end", overlapping[0], problem)
-    return rows.with_columns(end=ends)
+        table.refuse("end", int(overlapping[0]), problem)
+    return spans._replace(ends=ends)
 
 
-def _held(rows: pl.DataFrame, starts: Floats, period: float | None) -> Ints:
+def _held(rows: _Rows, starts: Floats, period: float | None) -> Ints:
     """One group's servers from each of `starts`, by its rows that have no end."""
-    counts = rows["servers"].to_numpy()
     # Before its first row, a group has what it had last if the schedule wraps round.
-    before = counts[-1] if period and len(counts) else ALL_ON
-    return np.append(before, counts)[rows["time"].to_numpy().searchsorted(starts, side="right")]
+    before = rows.servers[-1] if period and len(rows.servers) else ALL_ON
+    return np.append(before, rows.servers)[rows.starts.searchsorted(starts, side="right")]

@@ -19,6 +19,7 @@ from rmab_farm.files.output import write_table
 from rmab_farm.files.prices import with_prices
 from rmab_farm.files.profiles import finest_profile
 from rmab_farm.files.tables import table_reader
+from rmab_farm.files.traces import read_trace
 
 CASES = ROOT / "tests/data/cases/inputs"
 HOUR = 3600
@@ -171,6 +172,13 @@ def test_series_that_are_stamped_apart_share_their_windows(apart, wide):
     assert (profile.rates["a"].tolist(), profile.rates["b"].tolist()) == ([*range(6)], [7] * 6)
 
 
+def test_series_that_share_uneven_times_keep_them():
+    times = [0, 60, 120, 130, 190, 250]
+    with pytest.warns(rf.FarmWarning, match="last from 10 s to 60 s"):
+        profile = rf.load_profile(pl.DataFrame({"time": times, "a": 1, "b": 2}))
+    assert profile.edges[:-1].tolist() == times
+
+
 def test_spans_give_each_window_its_length(write):
     text = "time,web\n00:00-08:00,1\n08:00 - 19:59,2\n20:00 to 24:00,3\n"
     assert (rf.load_profile(write(text)).edges / HOUR).tolist() == pytest.approx(
@@ -225,7 +233,7 @@ def test_the_answers_of_cloudwatch_and_prometheus(write):
     [(rf.load_profile, "time,web", "{},1"), (rf.load_schedule, "start,group,servers", "{}s,g,1")],
 )
 def test_a_table_of_too_many_times_is_refused_before_its_end(write, read, header, row):
-    rows = [row.format(k) for k in range(110_000)] + [row.format(0)] * 10**6
+    rows = [row.format(k) for k in range(110_000)] + [row.format(0) + " " * 9999] * 600
     with pytest.raises(rf.LimitError, match=r"at least [\d,]+ windows"):
         read(write(lines(header, rows) + '"never closed'))
 
@@ -275,6 +283,14 @@ def test_the_export_of_entsoe_through_both_changes_of_the_clocks(write):
             load = hourly(start.timestamp() + HOUR, 5)
             prices = with_prices(load, write(lines(header, rows))).price
             assert 1000 * prices == pytest.approx([1.5, 5.5, 9.5, 13.5, 17.5])
+
+
+def test_a_load_with_no_zone_is_on_the_summer_time_of_the_prices():
+    hours = [f"2026-03-29T0{h}:00+0{1 + (h > 2)}:00" for h in (0, 1, 3, 4, 5)]
+    series = pl.DataFrame({"time": hours, "price": [0.0, 0.1, 0.3, 0.4, 0.5]})
+    with pytest.warns(rf.FarmWarning, match=r"both are taken as UTC\+02:00"):
+        load = with_prices(hourly(datetime.datetime(2026, 3, 29, 4), 2), series)
+    assert load.price.tolist() == [0.4, 0.5]
 
 
 def test_the_export_of_electricity_maps(write):
@@ -330,6 +346,21 @@ def test_an_idle_farm_draws_what_its_schedule_says(schedule, load, watts, warnin
     with pytest.warns(rf.FarmWarning, match=warning) if warning else warnings.catch_warnings():
         schedule = rf.load_schedule(CASES / schedule)
     assert round(500 + 100 * np.mean(on_by_hour(schedule, rf.load_profile(CASES / load)))) == watts
+
+
+def test_all_are_on_before_and_after_a_dated_span(write):
+    with pytest.warns(rf.FarmWarning, match="holds only until"):
+        schedule = rf.load_schedule(
+            write("start,end,group,servers\n2026-03-06 02:00,2026-03-06 04:00,old,3")
+        )
+    assert on_by_hour(schedule, hourly(datetime.datetime(2026, 3, 6), 5)) == [10, 10, 3, 3, 10]
+
+
+def test_a_trace_in_unix_milliseconds_has_its_time_of_day():
+    six = (NOON.timestamp() - 6 * HOUR) * 1000
+    trace = read_trace(pl.DataFrame({"time": [six, six + 2000 * HOUR]}), time_unit="ms")
+    played = rf.load_schedule(CASES / "morning.csv").aligned(trace, 2 * HOUR)
+    assert (played.starts.tolist(), played.servers["old"].tolist()) == ([0, HOUR], [0, 10])
 
 
 def test_two_spellings_of_a_group_are_refused():

@@ -203,7 +203,7 @@ def snapped(seconds: Floats, series: Sequence[Ints]) -> Floats | None:
     Rows that are in no series get NaN.
     """
     own_times = [np.sort(seconds[rows]) for rows in series if len(rows)]
-    if len(own_times) < 2:
+    if all(np.array_equal(each, own_times[0]) for each in own_times):
         return None
     steps = np.concatenate([np.diff(each) for each in own_times])
     step = _regular_step(steps) if len(steps) else None
