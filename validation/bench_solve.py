@@ -1,11 +1,12 @@
 """CPU time of `heavy_traffic`, `solve_limit` and `solve` on random farms.
 
-Run `python validation/bench_solve.py`, followed by any of these tables; by default the first three:
+Run `python validation/bench_solve.py`, followed by any of these tables; by default the first four:
 
     growth  `solve_limit` at 1,000 and 10,000 groups, and one min-cost flow in OR-Tools
     limits  the largest farms that are allowed, and many windows
     solve   everything that `solve` gives, up to 10,000 groups
-    largest the same at a million edges, which takes 20 minutes
+    indices the finite indices of load curves, with the OPT that they need
+    largest `solve` at a million edges, which takes 20 minutes
 
 The times leave out imports, which take about a second. The first call on a farm also makes its
 arrays. `growth` needs `pip install ortools`.
@@ -13,6 +14,7 @@ arrays. `growth` needs `pip install ortools`.
 
 import sys
 import time
+from functools import partial
 
 import numpy as np
 from measure import apart, header, peak_megabytes, row
@@ -23,7 +25,8 @@ from rmab_farm import relaxation
 
 def random_farm(groups, load, *, types=None, reach=20, speeds=False):
     """Groups of 1 to 50 servers with buffers of 1 to 4; a type for every five, with 20 edges."""
-    rng, types = np.random.default_rng(0), types or groups // 5
+    rng = np.random.default_rng(0)
+    types = types or groups // 5
     made = []
     for k in range(groups):
         rate = rng.uniform(1, 10)
@@ -53,14 +56,16 @@ def min_cost_flow(groups, load):
     from ortools.graph.python.min_cost_flow import SimpleMinCostFlow
 
     farm = random_farm(groups, load)
-    (job, group), jobs = farm.edges, len(farm.jobs)
+    job, group = farm.edges
+    jobs = len(farm.jobs)
     rates, capacities, costs = (
         np.rint(1e6 * each).astype(np.int64)
         for each in (farm.arrival_rates, farm.capacities, farm.costs)
     )
 
     def solve():
-        flow, sink = SimpleMinCostFlow(), jobs + groups
+        flow = SimpleMinCostFlow()
+        sink = jobs + groups
         flow.add_arcs_with_capacity_and_unit_cost(job, jobs + group, rates[job], 0 * job)
         flow.add_arcs_with_capacity_and_unit_cost(
             jobs + np.arange(groups), np.full(groups, sink), capacities, costs
@@ -97,14 +102,16 @@ def limits():
     header("Farm, at load 1.2", "Edges", "Check", "`solve_limit`", "Peak memory")
     for name, (groups, shape) in shapes.items():
         farm = random_farm(groups, 1.2, **shape)
-        check, limit = (
-            seconds(f, farm) for f in (relaxation.heavy_traffic, relaxation.solve_limit)
-        )
-        edges, peak = f"{len(farm.edges.job):,}", f"{peak_megabytes():.0f} MB"
+        check = seconds(relaxation.heavy_traffic, farm)
+        limit = seconds(relaxation.solve_limit, farm)
+        edges = f"{len(farm.edges.job):,}"
+        peak = f"{peak_megabytes():.0f} MB"
         row(name, edges, f"{check:.1f} s", f"{limit:.1f} s", peak)
     header("Farm, at 0.1 to 3 times its rates", "2,000 windows", "100,000 windows")
     for name in ("fleet", "fleet-sizes"):
-        farm, rng, times = rf.example(name), np.random.default_rng(0), []
+        farm = rf.example(name)
+        rng = np.random.default_rng(0)
+        times = []
         for windows in (2000, 100_000):
             rates = {job.name: job.arrival_rate * rng.uniform(0.1, 3, windows) for job in farm.jobs}
             profile = rf.Profile(np.arange(windows + 1), rates)
@@ -114,9 +121,24 @@ def limits():
 
 def solve():
     farms = {"`fleet`": rf.example("fleet"), "`fleet` × 1e9": rf.example("fleet").scaled(10**9)}
+    farms["`racks`"] = rf.example("racks")
     for groups in (100, 1000, 10_000):
         farms |= {f"{groups:,} groups, load {x}": random_farm(groups, x) for x in (0.7, 1.2)}
     time_all(farms)
+
+
+def indices():
+    held = np.arange(1, 10_001)
+    deep = rf.ServerGroup("g", 1, held, 1 + np.sqrt(held), 1, len(held))
+    farms = {
+        "`fleet-curves`": rf.example("fleet-curves"),
+        "`racks`": rf.example("racks"),
+        "a concave curve, at Λ = 1,000μ": rf.Farm([deep], [rf.JobType("j", 1000 * len(held))]),
+    }
+    header("Farm", "Indices", "`whittle_indices(finite=True)`")
+    for name, farm in farms.items():
+        taken = seconds(partial(relaxation.whittle_indices, finite=True), farm)
+        row(name, f"{farm.buffers.sum():,}", f"{taken:.3f} s")
 
 
 def largest():
@@ -134,6 +156,6 @@ def time_all(farms):
 
 if __name__ == "__main__":
     relaxation.solve("trap")
-    tables = {"growth": growth, "limits": limits, "solve": solve, "largest": largest}
-    for table in sys.argv[1:] or ("growth", "limits", "solve"):
+    tables = {table.__name__: table for table in (growth, limits, solve, indices, largest)}
+    for table in sys.argv[1:] or ("growth", "limits", "solve", "indices"):
         tables[table]()
