@@ -42,7 +42,8 @@ def main():
     except (rf.FarmError, OSError) as error:
         parser.error(str(error))
 
-    claims, values = [], {"quick": QUICK * setup.quick}
+    claims = []
+    values = {"quick": QUICK if setup.quick else ""}
     for experiment in EXPERIMENTS:
         start = time.perf_counter()
         with rf.progress_bar():

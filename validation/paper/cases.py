@@ -13,7 +13,9 @@ SCALES = (1, 2, 5, 10, 15, 20, 26, 30, 40, 50, 60)
 SHOWN = (10, 20, 26, 40)
 STRAY_SCALES = (5, 10, 20, 30, 40, 50)
 DISTANCE = 0.1
-INTERVAL, WARM_UP, BATCHES = 0.25, 200, 10  # a job stays for 0.1 to 0.4
+INTERVAL = 0.25  # between samples; a job takes 0.1 to 0.4
+WARM_UP = 200  # samples
+BATCHES = 10
 
 
 def run(setup):
@@ -97,8 +99,10 @@ def _stray_decay(case, chance, error):
     seen = chance > error
     if seen.sum() < 3:
         return Claim(claim, "too few strays were seen", None)
-    scales, logs = np.array(STRAY_SCALES)[seen], np.log(chance[seen])
-    exponential, power = stats.linregress(scales, logs), stats.linregress(np.log(scales), logs)
+    scales = np.array(STRAY_SCALES)[seen]
+    logs = np.log(chance[seen])
+    exponential = stats.linregress(scales, logs)
+    power = stats.linregress(np.log(scales), logs)
     return Claim(
         claim,
         f"it falls as exp(−{-exponential.slope:.2g} h) up to h = {scales[-1]}; R² is "

@@ -27,7 +27,8 @@ class Setup:
         """Axes in a grid, saved as a PNG of few colours to keep the repository small."""
         figure = Figure(figsize=(4.4 * columns, 3.4 * rows), dpi=90, layout="constrained")
         yield figure.subplots(rows, columns, **sharing)
-        figure.savefig(drawn := io.BytesIO(), format="png")
+        drawn = io.BytesIO()
+        figure.savefig(drawn, format="png")
         image = Image.open(drawn).convert("RGB").quantize(256, Image.Quantize.FASTOCTREE)
         image.save(self.out / "figures" / f"paper-{name}.png", optimize=True)
 

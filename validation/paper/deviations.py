@@ -9,8 +9,11 @@ from rmab_farm.report import plots
 from validation.paper.common import Claim, Findings, sweep, table
 
 SCALES = (1, 10, 20)
-NEAR, ALMOST_ALL = 0.03, 0.95
-ONE, INSIDE, OUTSIDE = "one type", "three types, heavy traffic", "three types, outside it"
+NEAR = 0.03
+ALMOST_ALL = 0.95
+ONE = "one type"
+INSIDE = "three types, heavy traffic"
+OUTSIDE = "three types, outside it"
 
 
 def run(setup):

@@ -13,10 +13,13 @@ from rmab_farm import relaxation, simulate, studies
 from rmab_farm.files.traces import read_trace
 from validation.paper.common import SEED, Claim, Findings, table
 
-HOUR, DAY = 3600, 86_400
-POLICIES, DISCIPLINES, BUFFERS = ("pas", "jsq", "pas-sqtb"), ("ps", "srpt"), (10, 11, 12, 13)
+HOUR = 3600
+DAY = 86_400
+POLICIES = ("pas", "jsq", "pas-sqtb")
+DISCIPLINES = ("ps", "srpt")
+BUFFERS = (10, 11, 12, 13)
 PAIRS = list(itertools.product(("pas", "jsq"), DISCIPLINES))
-COMPARABLE = 0.05
+SLIGHT = 0.05  # "slightly" and "comparable" are read as within this, and "clearly" as beyond it
 # The paper slows its servers until short buffers block some jobs. This does as much for ours.
 SPEEDUP = 7
 SOURCE = "https://github.com/google/cluster-data/blob/master/ClusterData2011_2.md"
@@ -34,24 +37,23 @@ def run(setup):
     # Fewer servers raise the load and keep all the days. A speed-up would shorten the replay.
     small = _changed(farm, servers=farm.groups[0].servers // divisor)
 
-    def replay(farm, policy, discipline, speedup=1):
-        return simulate.replay(
-            farm, trace, policy, discipline=discipline, speedup=speedup, window=HOUR, rng=SEED
+    # Policies are compared at the paper's size, and at the paper's load.
+    whole_runs = _compare(farm, trace)
+    small_runs = _compare(small, trace)
+    short_buffers = {
+        (policy, discipline, buffer): simulate.replay(
+            _changed(farm, buffer=buffer),
+            trace,
+            policy,
+            discipline=discipline,
+            speedup=SPEEDUP,
+            window=HOUR,
+            rng=SEED,
         )
-
-    runs = {
-        (run.policy, discipline): run
-        for discipline in DISCIPLINES
-        for run in studies.compare(
-            small, POLICIES, trace=trace, discipline=discipline, window=HOUR, rng=SEED
-        ).runs
-    }
-    pressed = {
-        (*key, buffer): replay(_changed(farm, buffer=buffer), *key, SPEEDUP)
-        for key, buffer in itertools.product(PAIRS, (*BUFFERS, 20))
+        for (policy, discipline), buffer in itertools.product(PAIRS, BUFFERS)
     }
     with setup.figure("google", 3, 2, sharex=True) as axes:
-        _draw(axes.ravel(), farm, trace, runs, pressed)
+        _draw(axes.ravel(), farm, trace, small_runs, short_buffers)
 
     claims = [
         Claim(
@@ -61,24 +63,22 @@ def run(setup):
             f"{len(hours)} hours",
             None,
         ),
-        *_policy_claims(runs),
-        *_buffer_claims(pressed),
+        *_policy_claims(whole_runs, small_runs),
+        *_buffer_claims(short_buffers),
     ]
     if not setup.google_trace:
         claims = [Claim(claim.claim, "needs --google-trace", None) for claim in claims]
     shown = [("pas", "ps"), ("pas", "srpt"), ("pas-sqtb", "ps"), ("jsq", "ps")]
-    rows = [
-        *(_row(farm, replay(farm, *key)) for key in shown),
-        *(_row(small, runs[key]) for key in shown),
-    ]
+    rows = [_row(runs[key]) for runs in (whole_runs, small_runs) for key in shown]
     header = ["Servers", "Policy", "Jobs per 1,000 units of energy", "Jobs per s"]
     values = {
         "trace": "Google's trace" if setup.google_trace else "a synthetic stand-in for the trace",
         "trace_arrivals": f"{len(trace):,}",
         "trace_source": SOURCE,
         "divisor": divisor,
+        "slight": f"{SLIGHT:.0%}",
         "speedup": SPEEDUP,
-        "google_table": table([*header, "Blocked", "Unfinished", "Mean stay (h)"], rows),
+        "google_table": table([*header, "Blocked", "Unfinished", "Response time (h)"], rows),
     }
     return Findings(claims, values)
 
@@ -97,7 +97,8 @@ def read(paths):
 
 def _synthetic(farm):
     """Two days at the farm's mean rates, which rise and fall by 80% once a day."""
-    draw, total = np.random.default_rng(SEED), farm.arrival_rates.sum()
+    draw = np.random.default_rng(SEED)
+    total = farm.arrival_rates.sum()
     times = np.sort(draw.uniform(0, 2 * DAY, round(1.8 * total * 2 * DAY)))
     times = times[draw.uniform(0, 1.8, len(times)) < 1 + 0.8 * np.sin(2 * np.pi * times / DAY)]
     jobs = draw.choice([job.name for job in farm.jobs], len(times), p=farm.arrival_rates / total)
@@ -108,84 +109,98 @@ def _changed(farm, **fields):
     return rf.Farm([replace(group, **fields) for group in farm.groups], farm.jobs, farm.name)
 
 
-def _change(run, baseline, metric):
-    return getattr(run, metric).mean / getattr(baseline, metric).mean - 1
-
-
-def _more_efficient(run, baseline):
-    return run.efficiency.low > baseline.efficiency.high
-
-
-def _policy_claims(runs):
-    pairs = {name.upper(): (runs["pas", name], runs["jsq", name]) for name in DISCIPLINES}
-
-    def against_jsq(metric):
-        return ", ".join(
-            f"{_change(*two, metric):+.1%} under {name}" for name, two in pairs.items()
+def _compare(farm, trace):
+    """The replay of each policy under each discipline."""
+    runs = {}
+    for discipline in DISCIPLINES:
+        # The paper tries the other tie rule under PS alone.
+        policies = POLICIES if discipline == "ps" else POLICIES[:2]
+        found = studies.compare(
+            farm, policies, trace=trace, discipline=discipline, window=HOUR, rng=SEED
         )
+        runs |= {(run.policy, discipline): run for run in found.runs}
+    return runs
 
-    ps, srpt, sqtb = runs["pas", "ps"], runs["pas", "srpt"], runs["pas-sqtb", "ps"]
+
+def _policy_claims(*farms):
+    """Each of `farms` is the result of `_compare`. A verdict needs them all to agree."""
+
+    def judged(text, measure, holds):
+        texts = []
+        verdicts = set()
+        for runs in farms:
+            shown, values = measure(runs)
+            texts.append(f"{shown} on {runs['pas', 'ps'].farm.servers.sum():,} servers")
+            verdicts.add(all(map(holds, values)))
+        return Claim(text, "; ".join(texts), verdicts.pop() if len(verdicts) == 1 else None)
+
+    def change(metric, *pairs):
+        def measure(runs):
+            means = {key: getattr(run, metric).mean for key, run in runs.items()}
+            values = [means[key] / means[baseline] - 1 for key, baseline in pairs]
+            return " and ".join(f"{value:+.1%}" for value in values), values
+
+        return measure
+
+    def blocked(runs):
+        count = sum(runs[key].blocked for key in PAIRS)
+        return f"{count:,} blocked", [count]
+
+    against_jsq = [(("pas", name), ("jsq", name)) for name in DISCIPLINES]
+    against_ps = ("pas", "srpt"), ("pas", "ps")
+    against_label = ("pas-sqtb", "ps"), ("pas", "ps")
     return [
-        Claim(
-            "On the trace, PAS is clearly more efficient than JSQ",
-            against_jsq("efficiency"),
-            all(_more_efficient(*two) for two in pairs.values()),
+        judged(
+            "On the trace, PAS is clearly more efficient than JSQ, under PS and under SRPT",
+            change("efficiency", *against_jsq),
+            lambda gain: gain > SLIGHT,
         ),
-        Claim(
-            f"PAS's throughput is comparable to JSQ's (read as within {COMPARABLE:.0%})",
-            f"{against_jsq('throughput')}; under PS, PAS ends with {ps.unfinished:,} jobs "
-            f"unfinished and JSQ with {runs['jsq', 'ps'].unfinished:,}",
-            all(abs(_change(*two, "throughput")) <= COMPARABLE for two in pairs.values()),
+        judged(
+            "PAS's throughput is comparable to JSQ's, under PS and under SRPT",
+            change("throughput", *against_jsq),
+            lambda gain: abs(gain) <= SLIGHT,
         ),
-        Claim(
-            "PAS is more efficient under SRPT than under PS",
-            f"{_change(srpt, ps, 'efficiency'):+.1%}",
-            _more_efficient(srpt, ps),
+        judged(
+            "PAS is slightly more efficient under SRPT than under PS",
+            change("efficiency", against_ps),
+            lambda gain: 0 < gain <= SLIGHT,
         ),
-        Claim(
+        judged(
             "PAS's throughput is slightly higher under SRPT than under PS",
-            f"{_change(srpt, ps, 'throughput'):+.1%}; with {srpt.blocked + ps.blocked:,} jobs "
-            "blocked, this only compares the jobs unfinished when the trace ends",
-            None,
+            change("throughput", against_ps),
+            lambda gain: 0 < gain <= SLIGHT,
         ),
-        Claim(
-            "The tie rule hardly matters: the shortest queue gains about 0.5% on the lowest label",
-            f"it gains {_change(sqtb, ps, 'efficiency'):.1%}, but each stand-in group ties with "
-            "the one that it repeats",
-            None,
+        judged(
+            "Ties to the shortest queue gain about 0.5% in efficiency on ties to the lowest label "
+            "(read as 0 to 1%)",
+            change("efficiency", against_label),
+            lambda gain: 0 < gain <= 0.01,
         ),
+        judged("With buffers of 20, PAS and JSQ block no job", blocked, lambda count: count == 0),
     ]
 
 
-def _buffer_claims(pressed):
-    def claim(text, pairs, buffers, verdict):
-        blocked = {key: [pressed[*key, buffer].blocked for buffer in buffers] for key in pairs}
-        measured = ", ".join(
-            f"{' / '.join(f'{count:,}' for count in counts)} ({', '.join(key)})"
-            for key, counts in blocked.items()
-        )
-        return Claim(text, f"blocked: {measured}", verdict(np.array(list(blocked.values()))))
+def _buffer_claims(runs):
+    """None is judged: we chose the load, and the load decides each of them."""
 
-    def none(blocked):
-        return not blocked.any()
+    def unjudged(text, pairs, buffers):
+        texts = []
+        for policy, discipline in pairs:
+            counts = [f"{runs[policy, discipline, buffer].blocked:,}" for buffer in buffers]
+            texts.append(f"{' / '.join(counts)} ({policy}, {discipline})")
+        return Claim(text, f"blocked at {SPEEDUP} times the pace: {', '.join(texts)}", None)
 
-    pas, others = PAIRS[:1], PAIRS[1:]
+    pas, *others = PAIRS
     return [
-        claim("With buffers of 20, no job is blocked", PAIRS, [20], none),
-        claim(
-            "PAS under SRPT, and JSQ, block none with buffers of 10 to 13", others, BUFFERS, none
-        ),
-        claim("PAS under PS blocks jobs with buffers of 10 and 11", pas, BUFFERS[:2], np.all),
-        # Where the blocking stops depends on the capacity of the stand-in groups.
-        claim(
-            "PAS under PS blocks none with buffers of 12 and 13", pas, BUFFERS[2:], lambda _: None
-        ),
+        unjudged("PAS under SRPT, and JSQ, block none with buffers of 10 to 13", others, BUFFERS),
+        unjudged("PAS under PS blocks jobs with buffers of 10 and 11", [pas], BUFFERS[:2]),
+        unjudged("PAS under PS blocks none with buffers of 12 and 13", [pas], BUFFERS[2:]),
     ]
 
 
-def _row(farm, run):
+def _row(run):
     return [
-        f"{farm.servers.sum():,}",
+        f"{run.farm.servers.sum():,}",
         f"{run.policy}, {run.discipline}",
         f"{1000 * run.efficiency.mean:.4f}",
         f"{run.throughput.mean:.3f}",
@@ -195,9 +210,10 @@ def _row(farm, run):
     ]
 
 
-def _draw(axes, farm, trace, runs, pressed):
-    rates, efficiency, throughput, blocking, ties, stay = axes
-    edges, jobs = trace.window_edges(HOUR), trace.job_indices(farm)
+def _draw(axes, farm, trace, runs, short_buffers):
+    rates, efficiency, throughput, blocking, ties, response = axes
+    edges = trace.window_edges(HOUR)
+    jobs = trace.job_indices(farm)
     days = edges[:-1] / DAY
     for j, job in enumerate(farm.jobs):
         hourly = np.histogram(trace.times[jobs == j], edges)[0] / np.diff(edges)
@@ -210,9 +226,9 @@ def _draw(axes, farm, trace, runs, pressed):
     for key in PAIRS:
         curve(efficiency, runs[key], "efficiency", ", ".join(key), 1000)
         curve(throughput, runs[key], "throughput", ", ".join(key))
-        curve(stay, runs[key], "response_time", ", ".join(key), 1 / HOUR)
+        curve(response, runs[key], "response_time", ", ".join(key), 1 / HOUR)
     for buffer in BUFFERS:
-        curve(blocking, pressed["pas", "ps", buffer], "blocking", f"B = {buffer}", 100)
+        curve(blocking, short_buffers["pas", "ps", buffer], "blocking", f"B = {buffer}", 100)
     curve(ties, runs["pas", "ps"], "efficiency", "lowest label", 1000)
     curve(ties, runs["pas-sqtb", "ps"], "efficiency", "shortest queue", 1000)
     for ax, title, unit in (
@@ -220,7 +236,7 @@ def _draw(axes, farm, trace, runs, pressed):
         (throughput, "Throughput", "jobs per second"),
         (blocking, f"Blocking of PAS under PS, speed-up {SPEEDUP}", "% of arrivals"),
         (ties, "Tie rules of PAS under PS", "jobs per 1,000 units of energy"),
-        (stay, "Mean stay", "hours"),
+        (response, "Mean response time", "hours"),
     ):
         ax.set(title=title, ylabel=unit)
     for ax in axes:

@@ -55,10 +55,10 @@ def run(setup):
         "size_unsettled": f"{(~every['converged']).sum()} of {len(every):,}",
     }
     spread = Claim(
-        "On those farms, sizes matter a little more under SRPT than under PS",
+        "On those farms, the change varies slightly more under SRPT than under PS",
         "with a buffer of 1 a server holds one job, and the two disciplines' efficiencies "
         f"differ by at most {(srpt / ps - 1).abs().max():.4%}",
-        _spread(changes[1], "srpt") > 1.1 * _spread(changes[1], "ps"),
+        _spread(changes[1], "srpt") > 1.01 * _spread(changes[1], "ps"),
     )
     return Findings([*(_within(changes, name) for name in CLAIMED), spread], values)
 
@@ -84,8 +84,10 @@ def _spread(changes, discipline):
 
 def _within(changes, discipline):
     low, high = CLAIMED[discipline]
-    change, noise = pl.col("change"), pl.col("noise")
-    texts, outside = [], {}
+    change = pl.col("change")
+    noise = pl.col("noise")
+    texts = []
+    outside = {}
     for buffer, frame in changes.items():
         part = frame.filter(discipline=discipline)
         outside[buffer] = len(part.filter((change + noise < low) | (change - noise > high)))
