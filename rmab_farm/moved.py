@@ -18,6 +18,7 @@ from typing import Any
 MOVED = {
     "files.cells:AmbiguousError": "files.tables.cells:AmbiguousError",
     "files.options": "",
+    "files.schedules": "",
     "files.traces:_Jobs": "demand.trace:JobLabels",
     "frozen:FrozenDict": "_base.frozen:FrozenDict",
     "index_policy": "",

@@ -226,3 +226,11 @@ def test_with_sizes_each_job_type_has_its_own_indices():
 def test_a_graph_is_drawn_as_its_farm(plot):
     farm = rf.example("trap")
     assert plot(farm.to_graph()).dataLim.bounds == plot(farm).dataLim.bounds
+
+
+def test_an_interval_without_an_upper_end_gets_an_arrow():
+    result = rf.studies.compare("trap", ["pas", "jsq"], arrivals=200, rng=1)
+    assert result.runs[0].response_p99.high == np.inf
+    for metric, arrows in (("response_p99", 2), ("efficiency", 0)):
+        lines = plots.comparison(result, metric).lines
+        assert sum(len(line.get_xdata()) for line in lines if line.get_marker() == ">") == arrows

@@ -20,7 +20,7 @@ OBJECTS = [(release, name) for release in RELEASES for name in RELEASES[release]
 HEADLINES = {
     "check": lambda result: f"{result.factor:.4g}",
     "limit solution": lambda result: f"{result.opt:.5g}",
-    "solution": lambda result: f"{result.upper_bound:.5g}",
+    "solution": lambda result: f"{result.opt:.5g}",
     "exact": lambda result: f"{result.efficiency:.9g}",
     "optimum": lambda result: f"{result.efficiency:.9g}",
     "run": lambda result: repr(result.efficiency),

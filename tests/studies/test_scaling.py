@@ -15,7 +15,7 @@ from rmab_farm.errors import InputError
 from rmab_farm.studies import scaling
 from rmab_farm.studies.scaling_laws import targets
 from rmab_farm.studies.scaling_laws.fits import Point, Theory, fit_laws, theory
-from rmab_farm.studies.scaling_laws.measure import _intercept, deviation
+from rmab_farm.studies.scaling_laws.measure import deviation
 from rmab_farm.studies.sweeps.one_cell import Cell
 
 SCALES = (1, 2, 5, 10, 20, 40, 80)
@@ -135,15 +135,6 @@ def test_the_intervals_cover_erlangs_formula():
     assert abs(errors.mean()) < 5 * stats.sem(errors)
     missed = (np.abs(errors) > [point.half_width for point in found]).sum()
     assert missed < 0.05 * runs + 4 * math.sqrt(0.05 * 0.95 * runs)
-
-
-def test_the_control_variate_is_a_regression_that_takes_constants():
-    x, y = np.random.default_rng(1).normal(size=(2, 10))
-    line = stats.linregress(x, y)
-    assert _intercept(x, y) == pytest.approx((line.intercept, 2.306 * line.intercept_stderr), 1e-4)
-    mean, half_width = _intercept(np.full(10, 0.1), y)
-    assert mean == pytest.approx(y.mean())
-    assert 2.262 * stats.sem(y) < half_width < 2.5 * stats.sem(y)
 
 
 def test_an_efficiency_that_never_varies_is_at_opt():

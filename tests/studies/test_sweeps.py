@@ -250,6 +250,23 @@ def test_only_cells_of_a_changed_meaning_are_refused(
         assert_frame_equal(run(out=out), frame, check_exact=True)
 
 
+def test_the_second_release_s_file_resumes_unless_it_lacks_planned_cells(tmp_path):
+    lines = (ROOT / "tests/files/stored/sweep-v2.jsonl").read_bytes().splitlines(True)
+    ranks = {"j1": {"g1": 0, "g2": 1}, "j2": {"g1": 0, "g3": 1}}
+    mine = rf.Policy(ranks, "queue", {"j1": {"g1": rf.Hold(1, 5)}}, "mine")
+    out = tmp_path / "sweep.jsonl"
+    options = {"scales": [1, 2], "sizes": ["exponential", [1, 2, 3]], "arrivals": 2000}
+    options |= {"policies": ["pas", "planned", mine], "workers": 1, "out": out}
+    out.write_bytes(b"".join(lines[:-1]))  # the last two cells are of `mine`
+    resumed = sweep("trap", **options).row(-1, named=True)
+    stored = json.loads(lines[-1])
+    assert stored["efficiency_low"] < resumed["efficiency_high"]
+    assert resumed["efficiency_low"] < stored["efficiency_high"]
+    out.write_bytes(b"".join(lines[:-3]))
+    with pytest.raises(InputError, match=r"policy 'planned'.*version 0\.2\.0"):
+        sweep("trap", **options)
+
+
 def test_the_first_release_s_file_reads_alone_and_takes_no_planned_cell(tmp_path):
     stored = ROOT / "tests/files/stored/sweep-v1.jsonl"
     lines, found = stored.read_bytes().splitlines(True), read_sweep(stored)

@@ -58,6 +58,8 @@ def comparison(result: Comparison, figure: str = "efficiency", *, ax: Axes | Non
     rows = np.arange(len(own))
     texts = labels(own["policy"].to_list())
     mean, low, high = own.select("mean", "low", "high").to_numpy().T
+    unbounded = np.isposinf(high)  # a percentile of too few jobs
+    high = np.where(unbounded, mean, high)
     ax.axvline(mean[0], color=GREY, linewidth=0.8, linestyle="--")
     ax.errorbar(mean, rows, xerr=np.abs([mean - low, high - mean]), fmt="o", color=BLUE, capsize=4)
     ax.set_ylim(len(rows) - 0.5, -0.5)
@@ -72,6 +74,10 @@ def comparison(result: Comparison, figure: str = "efficiency", *, ax: Axes | Non
         style.in_percent(ax.xaxis)
     elif np.ptp(ax.get_xlim()) < 1e-6 * mean[0]:  # they differ by rounding alone
         ax.set_xlim(0.99 * mean[0], 1.01 * mean[0])
+    if unbounded.any():
+        _, edge = ax.get_xlim()
+        ax.hlines(rows[unbounded], mean[unbounded], 1.2 * edge, color=BLUE, linestyle=":")
+        ax.plot(np.full(unbounded.sum(), 1.2 * edge), rows[unbounded], ">", color=BLUE)
     ax.grid(alpha=0.3)
 
     # The differences, as text on the right.
@@ -164,7 +170,7 @@ def _time_unit(result: Replay) -> tuple[float, str]:
 
 
 def _change(mean: float | None, high: float | None, unit: float) -> str:
-    if mean is None or not unit > 0:
+    if mean is None or high == np.inf or not unit > 0:
         return "unknown"
     if mean == 0 and not high:
         return "none seen"

@@ -7,12 +7,8 @@ from contextlib import closing
 from dataclasses import dataclass, field, replace
 from functools import partial
 
-import numpy as np
-
 from rmab_farm.errors import FarmError, LimitError
-from rmab_farm.farm.model import Floats
 from rmab_farm.policy.bands import check_size
-from rmab_farm.simulate.estimates import REPLICATIONS, metric
 from rmab_farm.studies.scaling_laws.fits import SPACING, Point
 from rmab_farm.studies.sweeps.executors import describe, on_executor
 from rmab_farm.studies.sweeps.one_cell import Cell, cell_seed, run_cell
@@ -20,7 +16,9 @@ from rmab_farm.studies.sweeps.one_cell import Cell, cell_seed, run_cell
 PILOT = 1_000_000  # arrivals
 # An interval's half-width is to be this share of the deviation. The points of a plateau differ
 # by far less than their size, so it is also capped.
-SHARE, WIDEST = 0.02, 1e-3
+SHARE = 0.02
+WIDEST = 1e-3
+WARM_UP_COST = 3  # what a run spends on warming up, as a multiple of its `warm_up`
 
 
 @dataclass
@@ -93,30 +91,8 @@ class Measurements:
 
 
 def deviation(opt: float, cell: Cell) -> tuple[Point, int]:
-    """The cell's deviation, and the arrivals that its warm-up took.
-
-    In the long run, throughput is the arrival rate less the jobs lost. A replication that strays
-    from this had luck, which also moved its efficiency, so a regression takes that part out: a
-    control variate. Below full load it is most of the noise.
-    """
+    """The cell's deviation, and the arrivals that its warm-up took."""
     run = run_cell(cell)
-    totals = {column.name: column.to_numpy() for column in run.replications}
-    offered = cell.farm.arrival_rates.sum() * cell.scale
-    luck = metric(totals, "throughput") / offered + metric(totals, "blocking") - 1
-    mean, half_width = _intercept(luck, 1 - metric(totals, "efficiency") / opt)
-    # The regression sees neither second-order terms nor events too rare to have happened.
-    unseen = 10 * (luck.mean() ** 2 + 1 / run.arrivals)
-    point = Point(cell.scale, mean, float(half_width + unseen), run.converged)
-    return point, run.warm_up * REPLICATIONS
-
-
-def _intercept(x: Floats, y: Floats) -> tuple[float, float]:
-    """The least-squares line at x = 0, and its 95% half-width. Either variable may be constant."""
-    from scipy import stats
-
-    dx, dy, freedom = x - x.mean(), y - y.mean(), len(x) - 2
-    # What varies only by rounding explains nothing, so the line is then level.
-    spread = dx @ dx if np.ptp(x) > 1e-14 else math.inf
-    slope = dx @ dy / spread
-    variance = ((dy - slope * dx) ** 2).sum() / freedom * (1 / len(x) + x.mean() ** 2 / spread)
-    return float(y.mean() - slope * x.mean()), float(stats.t.ppf(0.975, freedom) * variance**0.5)
+    mean = 1 - run.efficiency.mean / opt
+    point = Point(cell.scale, mean, run.efficiency.half_width / opt, run.converged)
+    return point, WARM_UP_COST * run.warm_up

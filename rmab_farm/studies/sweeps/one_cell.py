@@ -38,7 +38,8 @@ COLUMNS = {
 
 # Raise a number here when cells come to mean something else: every "cell", or those of a named
 # policy. What is not listed is at 1. A sweep's file takes no cell of another revision than its own.
-REVISIONS = {"planned": 2}
+# A sharper estimate of the same quantity is no new meaning.
+REVISIONS = {"planned": 3, "priced": 2}
 
 Row = dict[str, Any]
 
