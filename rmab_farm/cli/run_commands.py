@@ -56,7 +56,7 @@ def simulate(
     load = recorded.load(source.table)
     from rmab_farm import simulate
     from rmab_farm.report import plot_files
-    from rmab_farm.simulate import run_reports
+    from rmab_farm.simulate import results
     from rmab_farm.studies.comparison import with_overload
 
     if load is None:
@@ -71,7 +71,7 @@ def simulate(
             rng=settings.seed,
             workers=settings.workers,
         )
-        return run_reports.simulate(run)
+        return results.report(run)
     replay = simulate.replay(
         farm,
         load,
@@ -91,7 +91,7 @@ def simulate(
         write_table(replay.windows, out)
     if plot:
         plot_files.save_replay(replay, plot)
-    return run_reports.simulate(replay, show_windows=recorded.window is not None)
+    return results.report(replay, show_windows=recorded.window is not None)
 
 
 @command

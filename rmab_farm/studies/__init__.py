@@ -2,8 +2,10 @@
 
 from rmab_farm.operations.capacity.savings_study import savings
 from rmab_farm.operations.capacity.scenarios import Savings, Scenario
-from rmab_farm.operations.planning.planner import Plan, plan
-from rmab_farm.studies.analysis import Analysis, analyze
+from rmab_farm.operations.planning.plan import Plan
+from rmab_farm.operations.planning.planner import plan
+from rmab_farm.studies.analysis import analyze
+from rmab_farm.studies.analysis_report import Analysis
 from rmab_farm.studies.comparison import Comparison, compare
 from rmab_farm.studies.random_farms import random_farm
 from rmab_farm.studies.scaling_laws.study import Scaling, scaling
