@@ -25,6 +25,7 @@ from rmab_farm.simulate.poisson import SteadyEngine
 BATCHES_PER_CONTROL = 4  # at least; past that, job types and groups share their controls
 COMMON = 0.25  # what happens in a smaller share of the batches is too rare to regress
 RIDGE = 1e-10  # keeps the fit defined where controls repeat each other
+MOST_INFLATION = 4  # of the mean's variance, by the controls' likeness to the time
 BATCH = 4_000  # arrivals that take several times as long to simulate as to tally
 MOST_BATCHES = 24  # in a fold
 MOST_ENTRIES = 200_000  # a fold's batches times the farm's levels and job types
@@ -119,6 +120,10 @@ class _Regression:
         inverse = np.linalg.inv(products + RIDGE * np.eye(len(length)))
         # The first column is the time, whose part of the fit is the mean and not luck.
         self.luck = self.columns[..., 1:] @ inverse[:, 1:]
+        # Controls that grow in step with the time are far from their mean of zero, as in a short
+        # look at a slow queue. The fit could not tell them from the mean, so it is left out.
+        inflation = inverse[:, 0, 0] * products[:, 0, 0]
+        self.luck[inflation > MOST_INFLATION] = 0
 
     def adjusted(self, totals: Floats) -> Floats:
         """Each batch's totals, less the part that its controls explain."""

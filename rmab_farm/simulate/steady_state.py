@@ -36,6 +36,7 @@ from rmab_farm.simulate.summary import summarise, totals
 PRECISION = 1e-3
 BUDGET = 500_000_000  # measured arrivals, unless `arrivals` says otherwise
 FIRST_LENGTH = 10_000  # arrivals in each replication
+SHORTEST = 3_000  # arrivals of a replication's own; fewer would save next to no time
 LEAST_BATCHES = 8  # of each replication
 LEAST_GROWTH = 1.3  # of the length, from one stage to the next
 MOST_GROWTH = 16
@@ -59,7 +60,7 @@ class Stage(NamedTuple):
     @property
     def parting(self) -> int:
         """A fifth of a warm-up is three stays. A long run can afford more, for slower drifts."""
-        return self.warm_up // 5 + self.length // 20
+        return max(self.warm_up // 5 + self.length // 20, SHORTEST - self.length)
 
 
 class Replication(NamedTuple):
@@ -282,12 +283,14 @@ def _warm_up_wanted(
     if abs(drift.mean) > max(2 * drift.half_width, 0.01 * after.mean()):
         wanted = max(wanted, 4 * discarded)
 
-    # They may not have parted yet. The jobs held take a step or two at each arrival, so they need
-    # about as many arrivals as their variance to forget where they began.
+    # They may not have parted yet. The jobs held move by a step or two at each arrival, so they
+    # need about as many arrivals as their variance to forget where they began. The stays allow for
+    # the variance of jobs that do not queue, and a long run makes its start count for little.
     grown = batches.growth.sum(axis=2).cumsum(axis=1)
     held = grown - grown[:, -1:] + held_at_end[:, None]
-    if 2 * held.var() > stage.parting:
-        wanted = max(wanted, 2 * stage.warm_up, 20 * held.var())
+    memory = held.var() - batches.busy_time.sum() / np.sum(batches.time)
+    if 4 * memory > stage.parting + stage.length / 5:
+        wanted = max(wanted, 2 * stage.warm_up, 40 * memory)
     return wanted
 
 

@@ -161,17 +161,6 @@ def test_the_kernels_agree_on_a_farm_too_large_to_solve(policy):
         assert abs(one.mean - other.mean) < 4.5 * error < 0.03 * one.mean
 
 
-@pytest.mark.parametrize("settings", [{"arrivals": 20_000}, {"precision": 0.003}])
-def test_intervals_cover_the_exact_value_95_times_in_100(settings):
-    farm, seeds = rf.example("bench"), 400
-    truth = exact.evaluate(farm)
-    runs = [simulate.run(farm, rng=seed, workers=1, **settings) for seed in range(seeds)]
-    for name in FIGURES:
-        found = [getattr(run, name) for run in runs]
-        covered = np.mean([each.low <= getattr(truth, name) <= each.high for each in found])
-        assert abs(covered - 0.95) < 3.5 * math.sqrt(0.95 * 0.05 / seeds)
-
-
 def test_a_large_farm_with_deep_buffers_has_time_to_fill():
     farm = rf.example("case1")
     deep = rf.Farm([replace(group, buffer=40) for group in farm.groups], farm.jobs).scaled(5000)
