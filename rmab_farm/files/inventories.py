@@ -7,6 +7,7 @@ from collections.abc import Callable, Iterable, Mapping, Sequence
 from contextlib import suppress
 from dataclasses import replace
 from fractions import Fraction
+from pathlib import Path
 from typing import Any
 
 import polars as pl
@@ -47,7 +48,7 @@ _GROUPS = {
 _GROUPS_WITH_CORES = (
     _GROUPS
     | {key: _GROUPS[key]._replace(remedy=None) for key in ("service_rate", "buffer")}
-    | {key: _GROUPS[key]._replace(remedy=_ADD, incidental=False) for key in CORE_KEYS}
+    | {key: _GROUPS[key]._replace(incidental=False) for key in CORE_KEYS}
 )
 _SWITCHING = {
     key: Column([key, *others], incidental=True)
@@ -132,12 +133,14 @@ def _table_of_groups(source: Source, options: TableOptions) -> Table:
     """A table with service rates or, failing that, one with cores."""
     try:
         return read_table(_again(source), _GROUPS | _SWITCHING, options, limits.GROUPS)
-    except InputError:
-        with suppress(InputError):
-            return read_table(
-                _again(source), _GROUPS_WITH_CORES | _SWITCHING, options, limits.GROUPS
-            )
-        raise
+    except InputError as error:
+        if isinstance(source, Path) and not source.is_file():  # a pipe cannot be read again
+            raise
+        without_rates = error
+    table = read_table(_again(source), _GROUPS_WITH_CORES | _SWITCHING, options, limits.GROUPS)
+    if not all(key in table.headings for key in CORE_KEYS):
+        raise without_rates
+    return table
 
 
 def _again(source: Source) -> Source:

@@ -17,7 +17,6 @@ from rmab_farm.files.tables.headers import Columns, leading
 
 _QUOTED = r'(?:[^"\\]|\\.)*'
 _FIELD = rf'(?:"{_QUOTED}"|\[[^\]]*\]|\{{[^}}]*\}}|\S)+'
-_WRAPPED = r'^(?:\w+=)?(?:"(.*)"|\[(.*)\]|(.*?),?)$'  # as in rt=0.25, "a b" or [a b]
 _DAY = r"^\d{1,4}[-/.]\w{1,3}[-/.]\d{1,4}$"
 _CLOCK = r"^\d{1,2}:\d\d"
 _AFTER_CLOCK = r"(?i)^(?:[ap]\.?m\.?|Z|UTC|GMT|[+-]\d\d:?\d\d)$"
@@ -161,6 +160,8 @@ def _spaced_log(width: int, time_position: int, block: str) -> str:
 def _whole_time(fields: pl.Series, position: int) -> pl.Series:
     """The field at a position. If it is a date or a time of day, the other is joined to it."""
     time = _field(fields, position)
+    if not time.str.contains(f"{_DAY}|{_CLOCK}").any():
+        return time
     for start in range(max(position - 1, 1), position + 1):
         day, clock, after = (_field(fields, start + k) for k in range(3))
         ending = pl.when(after.str.contains(_AFTER_CLOCK)).then(after)
@@ -172,7 +173,14 @@ def _whole_time(fields: pl.Series, position: int) -> pl.Series:
 
 def _field(fields: pl.Series, position: int) -> pl.Series:
     """Each line's field at a position from 1, without its quotes, brackets or key."""
-    return fields.list.get(position - 1, null_on_oob=True).str.replace(_WRAPPED, "$1$2$3")
+    field = fields.list.get(position - 1, null_on_oob=True)
+    field = field.str.replace(r"^\w+=", "").str.strip_suffix(",")  # as in rt=0.25
+    for opening, closing in ('""', "[]"):
+        is_wrapped = field.str.starts_with(opening) & field.str.ends_with(closing)
+        if is_wrapped.any():
+            inner = field.str.strip_prefix(opening).str.strip_suffix(closing)
+            field = inner.zip_with(is_wrapped, field)
+    return field
 
 
 def _without_comments(lines: pl.Series) -> pl.Series:
