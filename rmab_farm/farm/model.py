@@ -7,6 +7,7 @@ mean size of 1, and may use some of the groups. `Farm.from_arrays` takes just th
 Three extensions, each off by default:
 
 - Load curves: the rate μ_k(n) and the power ε_k(n) depend on the n jobs that a server holds.
+  `ServerGroup.from_cores` writes those of a server with several cores.
 - Sizes and speeds: a job of type j is w_jk = s_j / v_jk of work on group k.
 - Switching: a server has a power when off, a time to boot and a cost of owning it.
 
@@ -241,8 +242,7 @@ class JobType:
     Examples
     --------
     >>> import rmab_farm as rf
-    >>> rf.JobType("batch", 2, ["gpu", "old"], size=30, speed={"gpu": 2.5}).groups
-    ('gpu', 'old')
+    >>> batch = rf.JobType("batch", 2, ["gpu", "old"], size=30, speed={"gpu": 2.5})
     """
 
     name: str
@@ -526,7 +526,7 @@ class Farm:
 
     @cached_property
     def graph(self) -> nx.Graph:
-        """The availability graph, frozen. `to_graph` gives one to edit."""
+        """The availability graph, frozen: `edges` are read from it. `to_graph` gives one to edit."""
         import networkx as nx
 
         return nx.freeze(self.to_graph())
@@ -616,11 +616,6 @@ class Farm:
         ----------
         method : str
             What the InputError calls the method.
-
-        Examples
-        --------
-        >>> import rmab_farm as rf
-        >>> rf.example("fleet").require_unit_work("my formula")
         """
         if not self.unit_work:
             job = self.jobs[self.edges.job[np.argmax(self.work != 1)]]

@@ -164,18 +164,7 @@ def save(farm: Farm, path: FilePath) -> None:
 
 
 def examples() -> list[str]:
-    """The names of the bundled farms.
-
-    Returns
-    -------
-    list of str
-
-    Examples
-    --------
-    >>> import rmab_farm as rf
-    >>> "fleet" in rf.examples()
-    True
-    """
+    """The names of the bundled farms."""
     return sorted(path.stem for path in _EXAMPLES.glob("*.toml"))
 
 

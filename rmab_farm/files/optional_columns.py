@@ -236,8 +236,10 @@ def _column_of_speeds(
 
 
 def _speaks_of_groups(table: Table, key: str, groups: list[str]) -> bool:
-    """Whether a column can only be meant as speeds on groups, so that a fault in it is an error."""
-    texts = [table.headings[key], *map(str, table.cells[key].drop_nulls().head(1000).to_list())]
+    """Whether a column's cells name groups, so that it is meant and a fault in it is an error."""
+    if not re.fullmatch(_LISTED, table.headings[key]):
+        return False
+    texts = map(str, table.cells[key].drop_nulls().head(1000).to_list())
     named = re.compile(
         "|".join(rf"(?<![^\W_]){re.escape(name)}s?\b" for name in groups), re.IGNORECASE
     )
