@@ -131,9 +131,9 @@ def _warn_of_unused(kind: str, members: Mapping[Any, Keys], known: Sequence[str]
     for member, keys in members.items():
         first_with.setdefault(tuple(keys), member)
     doubts: dict[str, str] = {}
-    for keys, member in first_with.items():
-        for key in map(str, keys):
-            advice = _advice(key, keys, known)
+    for present, member in first_with.items():
+        for key in map(str, present):
+            advice = _advice(key, present, known)
             if advice:
                 doubts.setdefault(key, f"{kind} {member!r}: {key!r} is not used; {advice}")
     for doubt in doubts.values():

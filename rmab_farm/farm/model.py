@@ -526,7 +526,7 @@ class Farm:
 
     @cached_property
     def graph(self) -> nx.Graph:
-        """The availability graph, frozen: `edges` are read from it. `to_graph` gives one to edit."""
+        """The availability graph, frozen, that `edges` are read from. `to_graph` gives a copy."""
         import networkx as nx
 
         return nx.freeze(self.to_graph())
@@ -712,7 +712,7 @@ def from_fields(
 ) -> Member:
     """A group or job type from the keys of a farm file. `extra` lets unknown keys pass."""
     make: Callable[..., Any] = kind
-    known = list(_parameters(kind))
+    known = list(_parameters(make))
     if kind is ServerGroup:
         known += CORE_KEYS
         with_cores = any(key in values for key in CORE_KEYS)

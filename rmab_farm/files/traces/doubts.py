@@ -86,11 +86,11 @@ def about_sizes(first: Part, sizes: Floats) -> Iterator[str]:
     heading = first.headings["size"]
     if not first.seconds_assumed or first.log == "sacct" or heading == "bytes":
         return
-    typical = np.median(sizes[:_MOST_ROWS])
+    typical = float(np.median(sizes[:_MOST_ROWS]))
     if first.log or re.search(_OF_A_REQUEST, folded(heading)):
         implausible = typical > _LONGEST_REQUEST
     else:
-        implausible = typical > _LONGEST_JOB and re.match(DURATION_HEADING, folded(heading))
+        implausible = typical > _LONGEST_JOB and bool(re.match(DURATION_HEADING, folded(heading)))
     if implausible:
         yield (
             f"the sizes in column {heading!r} are taken as seconds, and half are {typical:,.6g} or "
