@@ -131,7 +131,7 @@ def _least_response_time(farm: Farm) -> float:
 
 def _faster_plan(farm: Farm, seed: int, workers: int | None) -> Plan | None:
     """A plan with a clearly shorter p99 than PAS. There is no energy to gain, so it is brief."""
-    found = plan(farm, arrivals=ARRIVALS // 4, rng=seed, workers=workers)
+    found = plan(farm, arrivals=ARRIVALS // 2, rng=seed, workers=workers)
     return found if clearly_faster(found.run, found.pas_run) else None
 
 

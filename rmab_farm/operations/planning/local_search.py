@@ -20,7 +20,7 @@ BUDGET = 30_000_000
 
 MOST_TRIED = 80  # changes in one round
 MOST_AT_ONCE = 4
-LEAST_GAIN = 3e-4  # a smaller one is likely noise
+LEAST_GAIN = 1e-3  # smaller ones seldom add up to more than a near tie
 LEAD_SLOTS = (0, 3)
 LEFT_SLOTS = (1, 3)
 

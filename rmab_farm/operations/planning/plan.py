@@ -20,8 +20,7 @@ from rmab_farm.operations.service_limits import Miss, ServiceLimits
 from rmab_farm.policy.named import NAMED
 from rmab_farm.policy.ranks import Policy
 from rmab_farm.simulate.estimates import Estimate, percent
-from rmab_farm.simulate.results import Run
-from rmab_farm.simulate.run_reports import LABELS
+from rmab_farm.simulate.results import LABELS, Run
 
 ABOUT_PAS = (
     "PAS (Priorities accounting for Available Servers) sends each job to the server with room that "

@@ -56,9 +56,9 @@ def plan(
     farm : Farm, path or name of an example
         Its arrivals are taken to be Poisson, and its sizes exponential.
     arrivals : int
-        The effort. Each candidate is tried on half as many arrivals, and so are the best few
-        again. A close call gets twice as many, and then twelve times. Below a million there is no
-        local search, and no run of twelve times.
+        The effort. Each candidate is tried on a quarter as many arrivals, and so are the best
+        few again. A close call gets twice as many, and then twelve times. Below a million there
+        is no local search, and no run of twelve times.
     rng : int, Generator or None
         The seed.
     workers : int or None
@@ -89,10 +89,11 @@ def plan(
     threads = worker_count(workers)
     solution = solve_limit(farm)
 
-    search = Search(farm, limits, arrivals // 2, searching, threads)
+    search = Search(farm, limits, arrivals // 4, searching, threads)
     finalists = search.finalists(solution, adjusting=arrivals >= ARRIVALS)
-    final = confirm(farm, finalists, limits, arrivals, confirming, threads)
-    winner, other_rates = _choose(farm, final, arrivals // 2, choosing, threads)
+    lengths = _lengths(arrivals, search.found.warm_up)
+    final = _confirm(farm, finalists, limits, lengths, confirming, threads)
+    winner, other_rates = _choose(farm, final, arrivals // 4, choosing, threads)
 
     policy = final.policies[winner]
     run = final.runs[winner]
@@ -177,28 +178,33 @@ class Final:
         return [self.policies[place] for place in sorted(places)]
 
 
-def confirm(
+def _lengths(arrivals: int, warm_up: int) -> list[int]:
+    """The arrivals of each final run that may be needed. Each run pays for its own warm-up."""
+    lengths = [2 * arrivals, 12 * arrivals] if arrivals >= ARRIVALS else [2 * arrivals]
+    if warm_up < arrivals:
+        lengths.insert(0, max(100, arrivals // 4))
+    return lengths
+
+
+def _confirm(
     farm: Farm,
     policies: list[Policy],
     limits: ServiceLimits,
-    arrivals: int,
+    lengths: list[int],
     seed: np.random.SeedSequence,
     workers: int,
 ) -> Final:
     """Run the finalists, and run them longer only while noise decides among them."""
-
-    def run_for(policies: list[Policy], length: int) -> Final:
+    for length in lengths:
         fresh = seed.spawn(1)[0]
         runs = run_together(
             farm, policies, arrivals=length, percentiles=True, rng=fresh, workers=workers
         )
-        return Final(policies, runs, limits)
-
-    final = run_for(policies, max(100, arrivals // 2))
-    if final.is_rough() or final.is_close_call():
-        final = run_for(final.contenders(), 2 * arrivals)
-        if arrivals >= ARRIVALS and final.is_close_call():
-            final = run_for(final.contenders(), 12 * arrivals)
+        final = Final(policies, runs, limits)
+        # Only a job type in doubt is worth the longest run.
+        if not (final.is_close_call() or (length < 2 * ARRIVALS and final.is_rough())):
+            break
+        policies = final.contenders()
     return final
 
 
