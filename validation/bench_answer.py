@@ -1,6 +1,6 @@
 """CPU time to the same interval, against release 0.2.0 and plain C. Prints Markdown.
 
-    python validation/bench_answer.py [farms] [yardstick] [commands]
+    python validation/bench_answer.py [farms] [yardstick] [kernels] [commands]
 
 The release comes from this repository's history. It and the present code take turns, each in a
 process of its own and on one thread, but for the commands, which run as a user would run them.
@@ -17,6 +17,7 @@ import time
 import warnings
 from contextlib import contextmanager
 from pathlib import Path
+from typing import NamedTuple
 
 from measure import build_yardstick, header, row
 from scipy import stats
@@ -48,43 +49,53 @@ def serve():
     for percentiles in (False, True):
         simulate.run("bench", arrivals=1000, percentiles=percentiles)
     for line in sys.stdin:
-        number, seed, arrivals = json.loads(line)
+        number, settings = json.loads(line)
         farm = rf.example("bench").scaled(20) if number is None else varied_farm(number)
         start = time.process_time()
-        run = simulate.run(farm, precision=PRECISION, arrivals=arrivals, rng=seed, workers=1)
+        run = simulate.run(farm, workers=1, **settings)
         seconds = time.process_time() - start
         miss = run.efficiency.half_width / run.efficiency.mean / PRECISION
-        if miss > 1:
+        scaled = "precision" in settings and miss > 1
+        if scaled:
             measured = min(1, run.arrivals * (2 - run.blocking.mean) / run.events)
             seconds *= 1 + measured * (miss**2 - 1)
-        print(json.dumps([seconds, miss > 1]), flush=True)
+        print(json.dumps([seconds, scaled, run.events]), flush=True)
+
+
+class Timing(NamedTuple):
+    seconds: float
+    scaled: bool
+    events: int
 
 
 @contextmanager
-def timer(source, arrivals=None):
-    """A function from a farm's number and a seed to the CPU time, and whether that was scaled."""
+def timer(source, **common):
+    """A function that times `simulate.run` on a varied farm, or with None on `bench`."""
     pipes = {"stdin": subprocess.PIPE, "stdout": subprocess.PIPE}
     with subprocess.Popen([sys.executable, __file__, "serve"], **pipes, **python(source)) as child:
 
-        def seconds(number, seed):
-            print(json.dumps([number, seed, arrivals]), file=child.stdin, flush=True)
-            return json.loads(child.stdout.readline())
+        def timed(number, **settings):
+            print(json.dumps([number, common | settings]), file=child.stdin, flush=True)
+            return Timing(*json.loads(child.stdout.readline()))
 
-        yield seconds
+        yield timed
 
 
 def farms(release):
     times = []
     scaled = 0
-    with timer(release, RELEASE_ARRIVALS) as before, timer(ROOT) as now:
+    with (
+        timer(release, precision=PRECISION, arrivals=RELEASE_ARRIVALS) as before,
+        timer(ROOT, precision=PRECISION) as now,
+    ):
         for number in range(FARMS):
-            old, fell_short = before(number, 0)
-            new, _ = now(number, 0)
-            if old < SHORT:
-                turns = [(before(number, seed)[0], now(number, seed)[0]) for seed in range(1, 6)]
-                old, new = map(statistics.mean, zip((old, new), *turns, strict=True))
+            turns = [(before(number, rng=0), now(number, rng=0))]
+            if turns[0][0].seconds < SHORT:
+                turns += [(before(number, rng=i), now(number, rng=i)) for i in range(1, 10)]
+            old = statistics.mean(turn[0].seconds for turn in turns)
+            new = statistics.mean(turn[1].seconds for turn in turns)
             times.append((old, new))
-            scaled += fell_short
+            scaled += turns[0][0].scaled
             print(f"farm {number}: {old:.3f} s, {new:.3f} s", file=sys.stderr)
     times.sort(key=lambda pair: pair[1] / pair[0])
     ratios = [new / old for old, new in times]
@@ -94,7 +105,7 @@ def farms(release):
     show("The farm with the worst ratio", *times[-1])
 
 
-def yardstick(folder, replications=100, arrivals=2_000_000):
+def yardstick(folder, replications=200, arrivals=1_000_000):
     """Plain replications of the C program, with their warm-ups free and no overshoot."""
     command = [build_yardstick(folder), "20", str(arrivals)]
     efficiencies = []
@@ -105,10 +116,23 @@ def yardstick(folder, replications=100, arrivals=2_000_000):
         efficiencies.append(efficiency)
         seconds += 0.9 * events / rate
     error = stats.norm.ppf(0.975) * stats.sem(efficiencies) / statistics.mean(efficiencies)
-    with timer(ROOT) as now:
-        new = statistics.mean(now(None, seed)[0] for seed in range(10))
+    with timer(ROOT, precision=PRECISION) as now:
+        new = statistics.mean(now(None, rng=seed).seconds for seed in range(10))
     label = "`bench` at 100 servers to ±0.01%, against the C yardstick"
     show(label, seconds * (error / PRECISION) ** 2, new)
+
+
+def kernels(release):
+    """The same number of events, in runs so long that little but the kernel counts."""
+    with timer(release) as before, timer(ROOT) as now:
+        for name, arrivals in ("Markov", 8_000_000), ("event", 4_000_000):
+            settings = {"arrivals": arrivals, "percentiles": name == "event"}
+            turns = [[timed(None, rng=i, **settings) for timed in (before, now)] for i in range(7)]
+            old, new = (
+                statistics.median(1e8 * each.seconds / each.events for each in timings)
+                for timings in zip(*turns, strict=True)
+            )
+            show(f"10⁸ events of that farm on the {name} kernel", old, new)
 
 
 def command_seconds(source, command):
@@ -137,7 +161,7 @@ def main(parts):
         archive = subprocess.check_output(["git", "archive", RELEASE, "rmab_farm"], cwd=ROOT)
         subprocess.run(["tar", "-x", "-C", folder], input=archive, check=True)
         header("CPU time", "0.2.0, or C", "Now", "Ratio")
-        for part in (farms, yardstick, commands):
+        for part in (farms, yardstick, kernels, commands):
             if part.__name__ in parts or not parts:
                 part(Path(folder))
 

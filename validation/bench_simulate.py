@@ -32,11 +32,11 @@ def bench(scale):
     return rf.example("bench").scaled(scale)
 
 
-def ours(farm, arrivals=20_000_000, workers=1, seed=0, **settings):
+def ours(farm, arrivals=20_000_000, workers=1, seed=0, clock=time.process_time, **settings):
     """The whole of `simulate.run` is timed: set-up, warm-up and statistics."""
-    start = time.perf_counter()
+    start = clock()
     run = simulate.run(farm, arrivals=arrivals, workers=workers, rng=seed, **settings)
-    return run.efficiency.mean, run.events / (time.perf_counter() - start)
+    return run.efficiency.mean, run.events / (clock() - start)
 
 
 def peer(model, arrivals, farm, seed):
@@ -102,6 +102,21 @@ def climbing_prices():
         row(name, *ratios)
 
 
+def function_policy():
+    farm = rf.Farm([rf.ServerGroup("g", 100, 1, 2, 1, 4)], [rf.JobType("j", 80)])
+
+    def better_of_two(job, held, rng):
+        one = int(rng.random() * len(held))
+        other = int(rng.random() * len(held))
+        best = one if held[one] <= held[other] else other
+        return best if held[best] < 4 else None
+
+    ours(farm, 1000, policy=better_of_two)
+    rate = statistics.median(ours(farm, 500_000, policy=better_of_two)[1] for _ in range(TURNS))
+    header("A function as the policy", "Arrivals/s")
+    row("The better of two random servers", f"{rate / 2:,.0f}")
+
+
 def compile_kernels():
     for settings in KERNELS.values():
         ours(bench(1), 100_000, **settings)
@@ -116,7 +131,7 @@ def million(settings):
 def growth():
     header("", "Two workers against one", "A million servers", "Against 12,500", "Peak memory")
     for name, settings in KERNELS.items():
-        run = partial(ours, bench(SCALES[0]), 40_000_000, **settings)
+        run = partial(ours, bench(SCALES[0]), 40_000_000, clock=time.perf_counter, **settings)
         speed_up = statistics.median(run(2)[1] / run(1)[1] for _ in range(TURNS))
         usual, large, peak = apart(million, settings)
         rate = f"{large / 1e6:.3g} M/s"
@@ -145,6 +160,7 @@ def main():
     with tempfile.TemporaryDirectory() as folder:
         race(build_yardstick(folder))
     climbing_prices()
+    function_policy()
     dispatch()
 
 

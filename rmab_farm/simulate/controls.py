@@ -44,7 +44,11 @@ def measure(engine: SteadyEngine, arrivals: int, tick: Tick) -> Tally:
     counted = reduce(Tally.join, batches)
     found = summed(without_luck(engine.farm, engine.rates, engine.servers_on, folds), axis=(0, 1))
     lost = found.blocked / np.where(found.arrivals > 0, found.arrivals, 1)
-    return found._replace(arrivals=counted.arrivals, blocked=lost * counted.arrivals)
+    return found._replace(
+        arrivals=counted.arrivals,
+        blocked=lost * counted.arrivals,
+        busy_time=np.minimum(found.busy_time, engine.servers_on * found.time),
+    )
 
 
 def batches_in_fold(farm: Farm, arrivals: int, least: int, in_stay: int = 0) -> int:

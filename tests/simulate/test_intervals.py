@@ -9,7 +9,7 @@ from support import assert_near, job_estimate, one_group
 
 import rmab_farm as rf
 from rmab_farm import exact, simulate, studies
-from rmab_farm.policy import jsq, pas
+from rmab_farm.policy.named import jsq, pas
 from rmab_farm.simulate import Estimate, controls
 from rmab_farm.simulate.replications import screen
 from rmab_farm.simulate.results import difference, gain
