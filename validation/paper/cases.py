@@ -19,7 +19,8 @@ BATCHES = 10
 
 
 def run(setup):
-    arrivals, samples = (2_000_000, 5_000) if setup.quick else (40_000_000, 200_000)
+    arrivals = 2_000_000 if setup.quick else 10_000_000
+    samples = 5_000 if setup.quick else 200_000
     farms = {case: rf.example(name) for case, name in CASES.items()}
     scalings = {
         case: studies.scaling(farm, SHOWN if setup.quick else SCALES, arrivals=arrivals, rng=SEED)

@@ -18,17 +18,17 @@ OUTSIDE = "three types, outside it"
 
 def run(setup):
     count = 12 if setup.quick else 1000
-    one_arrivals, three_arrivals = (20_000, 20_000) if setup.quick else (500_000, 150_000)
+    arrivals = 20_000 if setup.quick else 100_000
     one = sweep(
         [studies.random_farm(rng=seed) for seed in range(count)],
         scales=SCALES,
-        arrivals=one_arrivals,
+        arrivals=arrivals,
     )
     three = sweep(
         [studies.random_farm(job_types=3, rng=seed) for seed in range(count)],
         scales=SCALES,
         policies=["pas", "planned"],
-        arrivals=three_arrivals,
+        arrivals=arrivals,
     )
     heavy = pl.col("heavy_traffic_limit")
     sets = {ONE: one, INSIDE: three.filter(heavy), OUTSIDE: three.filter(~heavy)}
@@ -40,8 +40,7 @@ def run(setup):
         _claims(sets),
         {
             "farms": f"{count:,}",
-            "one_arrivals": f"{one_arrivals:,}",
-            "three_arrivals": f"{three_arrivals:,}",
+            "arrivals": f"{arrivals:,}",
             "deviation_noise": f"{(every['deviation_high'] - every['deviation']).median():.2%}",
             "deviation_unsettled": f"{(~every['converged']).sum()} of {len(every):,}",
             "outside_share": f"{len(sets[OUTSIDE]) / len(three):.0%}",

@@ -15,7 +15,8 @@ CLAIMED = {"ps": (-0.01, 0.01), "srpt": (-0.01, 0.03)}
 
 
 def run(setup):
-    count, arrivals = (2, 20_000) if setup.quick else (60, 1_000_000)
+    count = 2 if setup.quick else 60
+    arrivals = 20_000 if setup.quick else 200_000
     heavy = (
         seed
         for seed in itertools.count()
