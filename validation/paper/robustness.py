@@ -55,11 +55,13 @@ def run(setup):
         "size_noise": f"{pl.concat(changes.values())['noise'].median():.2%}",
         "size_unsettled": f"{(~every['converged']).sum()} of {len(every):,}",
     }
+    # Unless the disciplines differ beyond rounding, a wider spread is only noise.
+    difference = (srpt / ps - 1).abs().max()
     spread = Claim(
         "On those farms, the change varies slightly more under SRPT than under PS",
         "with a buffer of 1 a server holds one job, and the two disciplines' efficiencies "
-        f"differ by at most {(srpt / ps - 1).abs().max():.4%}",
-        _spread(changes[1], "srpt") > 1.01 * _spread(changes[1], "ps"),
+        f"differ by at most {difference:.4%}",
+        difference > 1e-6 and _spread(changes[1], "srpt") > _spread(changes[1], "ps"),
     )
     return Findings([*(_within(changes, name) for name in CLAIMED), spread], values)
 
@@ -93,7 +95,7 @@ def _within(changes, discipline):
         part = frame.filter(discipline=discipline)
         outside[buffer] = len(part.filter((change + noise < low) | (change - noise > high)))
         texts.append(
-            f"{part['change'].min():+.1%} to {part['change'].max():+.1%} with a buffer of "
+            f"{part['change'].min():+.2%} to {part['change'].max():+.2%} with a buffer of "
             f"{buffer} ({outside[buffer]} of {len(part)} outside by their whole interval)"
         )
     return Claim(
