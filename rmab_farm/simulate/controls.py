@@ -16,6 +16,7 @@ from collections.abc import Sequence
 from functools import reduce
 
 import numpy as np
+from numpy.typing import NDArray
 
 from rmab_farm.farm.model import Farm, Floats, Ints
 from rmab_farm.simulate.estimates import REPLICATIONS
@@ -131,7 +132,7 @@ class _Regression:
 
     def adjusted(self, totals: Floats) -> Floats:
         """Each batch's totals, less the part that its controls explain."""
-        return totals - self.luck @ self._from_other_folds(totals)
+        return np.asarray(totals - self.luck @ self._from_other_folds(totals))
 
     def _from_other_folds(self, values: Floats) -> Floats:
         """For each fold, the products of the columns and `values` over all the others."""
@@ -153,7 +154,7 @@ def _controls(farm: Farm, offered: Floats, batches: Tally) -> Floats:
     return np.concatenate(kinds, axis=2)
 
 
-def _pooled(controls: Floats, costs: Floats, common: Floats, most: int) -> Floats:
+def _pooled(controls: Floats, costs: Floats, common: NDArray[np.bool_], most: int) -> Floats:
     """At most `most` sums of controls that are near in cost. A rare one never stands alone."""
     order = np.argsort(costs, kind="stable")
     leaders = np.flatnonzero(common[order])
@@ -173,7 +174,7 @@ def _adjusted_together(
     return {name: np.where(sound, fitted[name], counted[name]) for name in names}
 
 
-def _common(values: Floats) -> Floats:
+def _common(values: Floats) -> NDArray[np.bool_]:
     """Which columns are above zero in enough batches to regress."""
     return np.asarray((values > 0).mean(axis=(0, 1)) >= COMMON)
 

@@ -82,13 +82,17 @@ class _Ranking:
 def _intervals(jobs: _Jobs, replications: int, dropped_bits: int) -> Floats:
     """The mean, low and high of each percentile."""
     ranking = _Ranking(jobs)
-    finished = np.bincount(jobs.replication, jobs.counts, replications)
+
+    def by_replication(counts: Floats) -> Floats:
+        return np.bincount(jobs.replication, counts, replications).astype(float)
+
+    finished = by_replication(jobs.counts)
     found = []
     for percent, centre in zip(PERCENTILES.values(), ranking.percentile_bins(), strict=True):
         # On the scale of arcsin √share, a count's noise does not depend on the share. It is that
         # of independent jobs, or more if the replications show that slow jobs come in bursts.
         share = 1 - percent / 100
-        slower = np.bincount(jobs.replication, jobs.counts * (jobs.bins > centre), replications)
+        slower = by_replication(jobs.counts * (jobs.bins > centre))
         bursts = estimate(ratio(slower, finished)).half_width / math.sqrt(share * (1 - share))
         noise = max(bursts, NORMAL / math.sqrt(ranking.count)) / 2
         angle = math.asin(math.sqrt(share))

@@ -117,7 +117,7 @@ def screen(
     done = in_threads(trial, jobs, len(jobs) * (warm_up + length), workers)
     tallies = [tally for tally, _ in done]
     sums = totals(tallies)
-    p99, p99_low, p99_high = np.moveaxis([tail for _, tail in done], -1, 0)
+    p99, p99_low, p99_high = np.moveaxis(np.array([tail for _, tail in done]), -1, 0)
     return Screening(
         efficiency=sums["completed"] / sums["energy"],
         throughput=sums["completed"] / sums["time"],

@@ -61,8 +61,10 @@ def summarise(
         for position, name in enumerate(PERCENTILES):
             *of_jobs, found[name] = _percentile(percentiles, position)
             by_job |= _columns(name, of_jobs)
-        pooled = isinstance(percentiles, Percentiles)
-        overall = percentiles.by_replication if pooled else percentiles[:, -1]
+        if isinstance(percentiles, Percentiles):
+            overall = percentiles.by_replication
+        else:
+            overall = percentiles[:, -1]
         sums = sums | dict(zip(PERCENTILES, overall.T, strict=True))
 
     # Each group.

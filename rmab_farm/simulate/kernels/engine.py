@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import copy
 from collections.abc import Callable
-from typing import NamedTuple, Self
+from typing import Any, NamedTuple, Self
 
 import numpy as np
 
@@ -12,7 +12,7 @@ from rmab_farm._base.jit import kernel
 from rmab_farm.farm.model import Farm, Floats, Ints
 from rmab_farm.simulate.kernels.choices import Layout, with_floors
 from rmab_farm.simulate.kernels.primitives import Records, records
-from rmab_farm.simulate.kernels.server_state import empty_pool, switch_servers
+from rmab_farm.simulate.kernels.server_state import Pool, empty_pool, switch_servers
 
 # Told of the arrivals done after every block. It raises to stop the run.
 Tick = Callable[[float], None]
@@ -75,7 +75,8 @@ class Engine:
     def copy(self) -> Self:
         """The same jobs on the same servers, with the counts of arrivals and events at zero."""
         twin = copy.copy(self)
-        twin.pool = self.pool._make(map(copy.copy, self.pool))
+        parts: list[Any] = [copy.copy(part) for part in self.pool]
+        twin.pool = Pool(*parts)
         twin.offered = twin.events = 0
         return twin
 
