@@ -15,7 +15,13 @@ from rmab_farm._base import limits
 from rmab_farm._base.frozen import FrozenDict
 from rmab_farm._base.spelling import name_finder, parse_duration
 from rmab_farm.demand.timeline import Clock, Start, amounts, check_start, rising, window_means
-from rmab_farm.demand.trace import Trace, count_by_window, even_edges, refuse_unlabelled
+from rmab_farm.demand.trace import (
+    Trace,
+    count_by_window,
+    even_edges,
+    job_of_frontend,
+    refuse_unlabelled,
+)
 from rmab_farm.errors import InputError, positive, suggest
 from rmab_farm.farm.model import Farm, Floats, Ints, positions
 
@@ -254,7 +260,7 @@ class Profile:
         if len(position) == 1 and (optional or (len(self.rates) == 1 and not traced)):
             return np.zeros(len(self.rates), dtype=np.int64)
         find = name_finder(position, any_case=True)
-        found = {name: find(name) for name in self.rates}
+        found = {name: find(name) or find(job_of_frontend(name)) for name in self.rates}
         missing = [] if traced else [name for name in position if name not in found.values()]
         unknown = [name for name, job in found.items() if job is None]
         if unknown:
@@ -336,6 +342,25 @@ def part(profile: Profile, first: int, last: int) -> Profile:
 def how_read(profile: Profile) -> list[str]:
     """Sentences for a report, on what the profile's table left unsaid and how that was taken."""
     return list(profile._origin.notes)
+
+
+def size_doubts(farm: Farm, load: Trace | Profile) -> list[str]:
+    """A sentence for a report, if a trace's sizes may be durations and not amounts of work."""
+    if load.sizes is None or any(group.rates[-1] == 1 for group in farm.groups):
+        return []
+    if isinstance(load, Trace):
+        ratio = load.sizes.mean() / farm.sizes[load.job_indices(farm)].mean()
+    else:
+        jobs = load.lengths @ load.rates_for(farm)
+        ratio = jobs @ load.sizes_for(farm) / (jobs @ farm.sizes) if jobs.any() else 1
+    if 0.5 < ratio < 2:
+        return []
+    return [
+        f"The trace's sizes average {ratio:.3g} times the farm's own, and a job takes its size "
+        "divided by the service rate. If they are durations measured on these servers, that "
+        "counts the servers' speed twice; `normalize_sizes` keeps only their spread, and "
+        "`size_column` '' ignores them."
+    ]
 
 
 def _without_zone(start: Start) -> Start:

@@ -70,6 +70,7 @@ class Trace:
     _place: str
     _jobs: JobLabels | None
     _changes: Changes = ()
+    _sizes_are_times: bool = False  # a log's response times, which nobody asked for as sizes
 
     def __post_init__(self) -> None:
         vars(self).update(times=_frozen(self.times), skipped=FrozenDict(self.skipped))
@@ -127,7 +128,7 @@ class Trace:
         find = name_finder(position)
         found = []
         for name, place in self._jobs.places.items():
-            known = find(name) or find(_job_of_frontend(name))
+            known = find(name) or find(job_of_frontend(name))
             if known is None:
                 ignore = ", or give `job_column` '' to ignore the column"
                 raise InputError(
@@ -288,7 +289,7 @@ def refuse_unlabelled(place: str, farm: Farm) -> NoReturn:
     )
 
 
-def _job_of_frontend(name: str) -> str:
+def job_of_frontend(name: str) -> str:
     """The job type that a frontend of the HAProxy export stands for, as j0_web does for web."""
     found = re.fullmatch(r"j\d+_(.+)", name)
     return urllib.parse.unquote(found[1]) if found else name

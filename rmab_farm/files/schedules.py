@@ -4,7 +4,7 @@ import datetime
 import re
 from collections.abc import Callable
 from dataclasses import replace
-from typing import Any, NamedTuple, Self
+from typing import Any, NamedTuple
 
 import numpy as np
 import polars as pl
@@ -55,8 +55,10 @@ class _Rows(NamedTuple):
     ends: Floats
     servers: Floats
 
-    def where(self, chosen: NDArray[Any]) -> Self:
-        return self._make(column[chosen] for column in self)
+    def where(self, chosen: NDArray[Any]) -> "_Rows":
+        return _Rows(
+            self.places[chosen], self.starts[chosen], self.ends[chosen], self.servers[chosen]
+        )
 
 
 def read_schedule(source: Source, options: TableOptions) -> Schedule:

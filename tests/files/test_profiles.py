@@ -11,7 +11,7 @@ from support import ROOT, one_group, real_data
 
 import rmab_farm as rf
 from rmab_farm.cli.load_flags import LoadFlags
-from rmab_farm.demand.profile import windows_of
+from rmab_farm.demand.profile import size_doubts, windows_of
 from rmab_farm.demand.trace import Trace
 from rmab_farm.files.traces import read_trace
 
@@ -314,3 +314,12 @@ def test_a_trace_leaves_the_callers_array_alone():
     trace = Trace(mine, mine, 0.0, {}, "mine", None)
     mine[1] = 5
     assert trace.times.tolist() == trace.sizes.tolist() == [0, 1]
+
+
+def test_a_log_of_frontends_and_durations_keeps_its_names_and_its_doubt_as_a_profile():
+    farm = rf.Farm([rf.ServerGroup("g", 9, 20, 2, 1, 1)], FARM.jobs)
+    trace = read_trace(pl.DataFrame({"time": [0, 1], "job": ["j0_web", "j1_batch"], "size": 0.05}))
+    profile = rf.Profile.from_trace(trace, 1)
+    assert profile.rates_for(farm).tolist() == [[1, 1]]
+    assert size_doubts(farm, profile) == size_doubts(farm, trace)
+    assert "average 0.05 times" in size_doubts(farm, trace)[0]
