@@ -10,7 +10,7 @@ from rmab_farm._base.reports import Report
 from rmab_farm.cli.app import command
 from rmab_farm.cli.flags import POLICIES, FarmFlags, option
 from rmab_farm.cli.load_flags import LoadFlags
-from rmab_farm.demand.profile import Profile, how_read
+from rmab_farm.demand.profile import Profile, how_read, size_doubts
 from rmab_farm.files.output import write_table
 from rmab_farm.relaxation.indices import indices_report
 from rmab_farm.relaxation.load_check import windows_report
@@ -37,7 +37,8 @@ def check(
         windows = relaxation.heavy_traffic_by_window(
             farm, load, window=changing.window, speedup=changing.speedup
         )
-        report = windows_report(result, windows, trace_jobs=load.by_job(farm, changing.speedup))
+        jobs = load.by_job(farm, changing.speedup)
+        report = windows_report(result, windows, trace_jobs=jobs, notes=size_doubts(farm, load))
     return report._replace(exit_code=int(require and not windows["holds"].all()))
 
 

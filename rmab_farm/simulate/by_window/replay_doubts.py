@@ -5,7 +5,7 @@ from collections.abc import Iterator
 import numpy as np
 import polars as pl
 
-from rmab_farm.demand.profile import Profile, how_read
+from rmab_farm.demand.profile import Profile, how_read, size_doubts
 from rmab_farm.demand.trace import Trace
 from rmab_farm.farm.model import Farm, Floats
 from rmab_farm.simulate.results import Replay
@@ -17,8 +17,7 @@ def verdict(result: Replay, farm: Farm, load: Trace | Profile) -> Iterator[str]:
     """The notes of a replay of this load."""
     if isinstance(load, Trace):
         yield from _of_load(farm, result.duration, load)
-        if load.sizes is not None:
-            yield from of_sizes(farm, load.sizes.mean() / farm.sizes[load.job_indices(farm)].mean())
+        yield from size_doubts(farm, load)
         yield from _of_times(load.times)
     else:
         yield from how_read(load)
