@@ -389,6 +389,8 @@ def test_haproxys_log(prefix):
     assert (trace.job_indices(FLEET).tolist(), trace.skipped) == ([0, 2, 0], {"not a request": 4})
     assert trace.job_indices(rf.load(CASES / "one.toml")).tolist() == [0, 0, 0]
     assert read(text, size_column="").sizes is None
+    assert trace._sizes_are_times
+    assert not read(text, size_column="total_ms")._sizes_are_times
 
 
 def test_a_refused_request_arrived_and_has_the_mean_size_of_its_type():

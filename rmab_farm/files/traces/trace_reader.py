@@ -156,7 +156,10 @@ def read_trace(
 
     for doubt in doubts.about_rows(parts, clock):
         warn(place, doubt)
-    return Trace(frozen_array(clock), sizes, start, dict(skipped), place, jobs, changes)
+    sizes_are_times = first.log == "haproxy" and asked["size"] is None and not normalize_sizes
+    return Trace(
+        frozen_array(clock), sizes, start, dict(skipped), place, jobs, changes, sizes_are_times
+    )
 
 
 def _earlier_start(
