@@ -9,6 +9,7 @@ import random
 import resource
 import select
 import socket
+import time
 import warnings
 from collections import Counter
 from contextlib import ExitStack
@@ -46,6 +47,8 @@ class Traffic:
         self.jobs_on = Counter()
         self.idle = []  # clients
         self.sent = 0
+        self.served = 0
+        self.refused = 0
         self.overfilled = 0
 
         addresses = {group.name: [] for group in farm.groups}
@@ -95,6 +98,7 @@ class Traffic:
             connection, server = self.held.pop(self.random.randrange(len(self.held)))
             self.jobs_on[server] -= 1
             connection.sendall(REPLY)
+            self.served += 1
 
     def settle(self):
         """Wait until every client is idle or has its job on a server, or HAProxy is silent."""
@@ -118,6 +122,7 @@ class Traffic:
             connection.close()
         elif role == "client":
             self.idle.append(connection)
+            self.refused += data.startswith(b"HTTP/1.1 503")
         elif data.startswith(b"OPTIONS"):
             connection.sendall(REPLY)
         else:
@@ -195,17 +200,18 @@ def cpu_table():
 
 def race_table():
     """`pas` keeps its cheap groups full, so every batch competes for their last slots."""
-    header("Farm", "Policy", "Threads", "Jobs", "Waited in HAProxy", "Refused", "Over a buffer")
+    header("Farm", "Policy", "Threads", "Jobs", "Waited", "Refused", "Over a buffer", "Not logged")
     for name, policy in [("racks", "no-wait"), ("fleet", "priced"), ("fleet", "pas")]:
         farm = rf.example(name)
         for threads in (1, 2):
             with ExitStack() as stack:
                 traffic = Traffic(stack, farm, exported(farm, policy, threads=threads))
                 traffic.run(30_000)
+                time.sleep(0.5)  # for the last lines of the log
                 lines = [line.split() for line in traffic.haproxy.log.read_text().splitlines()]
             waited = sum(int(fields[4].split("/")[1]) > 0 for fields in lines)
-            refused = sum(fields[5] != "200" for fields in lines)
-            counts = (len(lines), waited, refused, traffic.overfilled)
+            ended = traffic.served + traffic.refused
+            counts = (ended, waited, traffic.refused, traffic.overfilled, ended - len(lines))
             row(f"`{name}`", f"`{policy}`", str(threads), *(f"{each:,}" for each in counts))
 
 

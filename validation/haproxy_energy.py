@@ -2,8 +2,8 @@
 
     python validation/haproxy_energy.py
 
-Takes about ten minutes, mostly asleep. Exits with 1 if one instance's energy differs from the
-simulator's by more than 3%.
+Takes about ten minutes, mostly asleep, and needs a quiet machine. Exits with 1 if one instance's
+energy differs from the simulator's by more than 3%.
 """
 
 import sys
@@ -15,11 +15,11 @@ from measure import header, row
 
 import rmab_farm as rf
 
-SECONDS = 25
+SECONDS = 30
 TOLERANCE = 0.03
 # Smaller, and slowed until a job outlasts a timer's error and one process can send them all.
-RACKS = slowed(rf.example("racks").scaled(0.05), 15)
-FLEET = slowed(rf.example("fleet").scaled(0.05), 15)
+RACKS = slowed(rf.example("racks").scaled(0.05), 30)
+FLEET = slowed(rf.example("fleet").scaled(0.05), 30)
 CASES = [
     ("`racks`", RACKS, "no-wait", [1, 4]),
     ("`racks`", RACKS, "weighted-least-connections", [1]),
@@ -34,33 +34,33 @@ def simulated(farm, policy, jobs):
     # One more job, long after, lets the others finish and count in the p99.
     late = jobs.tail(1).with_columns(pl.col("time") + 1000)
     figures = []
-    for seed in range(5):
+    for seed in range(3):
         replay = rf.simulate.replay(farm, jobs, policy, rng=seed)
         finished = rf.simulate.replay(farm, pl.concat([jobs, late]), policy, rng=seed)
-        figures.append((replay.energy, replay.blocked, finished.response_p99))
+        figures.append((replay.energy, replay.blocked, finished.response_p99.mean))
     return np.mean(figures, axis=0)
 
 
 def main():
-    header("Farm", "Policy", "Balancers", "Energy", "Jobs refused", "p99, s")
+    header("Farm", "Policy", "Balancers", "Jobs", "Energy", "Refused", "p99, s")
     worst = 0
     for name, farm, policy, counts in CASES:
         jobs = poisson_jobs(farm, SECONDS, seed=1)
-        energy, refused, p99 = simulated(farm, policy, jobs)
-        row(
-            name,
-            f"`{policy}`",
-            "simulated",
-            f"{energy / 1e3:.1f} kJ",
-            f"{refused:,.0f} of {jobs.height:,}",
-            f"{p99:.2f}",
-        )
         setups = [("1 thread", 1, 1)] if len(counts) > 1 else []
         setups += [(f"{n} instances" if n > 1 else "2 threads", n, 2) for n in counts]
         for setup, instances, threads in setups:
             real = play(farm, exported(farm, policy, instances, threads), jobs, instances)
+            energy, refused, p99 = simulated(farm, policy, real.jobs)
             difference = real.energy / energy - 1
-            row("", "", setup, f"{difference:+.1%}", f"{real.refused:,}", f"{real.p99:.2f}")
+            row(
+                name,
+                f"`{policy}`",
+                setup,
+                f"{jobs.height:,}",
+                f"{difference:+.1%}",
+                f"{real.refused:,} ({refused:,.0f})",
+                f"{real.p99:.2f} ({p99:.2f})",
+            )
             if instances == 1:
                 worst = max(worst, abs(difference))
     sys.exit(int(worst > TOLERANCE))

@@ -1,6 +1,7 @@
 """HAProxy on loopback, in front of servers that sleep through their jobs and time themselves."""
 
 import asyncio
+import heapq
 import os
 import shutil
 import socket
@@ -23,6 +24,7 @@ REPLY = b"HTTP/1.1 200 OK\r\nContent-Length: 0\r\n\r\n"
 
 
 class Outcome(NamedTuple):
+    jobs: pl.DataFrame  # at the times when they were sent, which a busy machine makes later
     energy: float  # from the first arrival to the last
     refused: int
     p99: float  # of the jobs that were served
@@ -33,7 +35,8 @@ class Server:
 
     def __init__(self, group):
         self.group = group
-        self.left = {}  # the work of each job, by its connection
+        self.work = 0.0  # done on a job that had been here all along
+        self.jobs = []  # a heap of their connections, by the `work` at which each ends
         self.changes = [(time.monotonic(), 0)]  # when the number of jobs changed, and to what
         self.alarm = None
 
@@ -44,25 +47,25 @@ class Server:
                 if method == b"OPTIONS":  # a health check
                     writer.write(REPLY)
                 else:
-                    self.update({writer: float(path[1:])})
+                    self.update(writer, float(path[1:]))
 
-    def update(self, arrived):
+    def update(self, writer=None, size=None):
+        """End the jobs that are done, and take a new one if it is given."""
         now = time.monotonic()
-        if self.left:
-            done = (now - self.changes[-1][0]) * self.rate_of_a_job()
-            self.left = {job: work - done for job, work in self.left.items()}
+        if self.jobs:
+            self.work += (now - self.changes[-1][0]) * self.rate_of_a_job()
             self.alarm.cancel()
-        self.left |= arrived
-        for job in [job for job, work in self.left.items() if work <= 1e-9]:
-            del self.left[job]
-            job.write(REPLY)
-        self.changes.append((now, len(self.left)))
-        if self.left:
-            wait = min(self.left.values()) / self.rate_of_a_job()
-            self.alarm = asyncio.get_running_loop().call_later(wait, self.update, {})
+        if writer:
+            heapq.heappush(self.jobs, (self.work + size, id(writer), writer))
+        while self.jobs and self.jobs[0][0] <= self.work + 1e-9:
+            heapq.heappop(self.jobs)[2].write(REPLY)
+        self.changes.append((now, len(self.jobs)))
+        if self.jobs:
+            wait = (self.jobs[0][0] - self.work) / self.rate_of_a_job()
+            self.alarm = asyncio.get_running_loop().call_later(wait, self.update)
 
     def rate_of_a_job(self):
-        return self.group.rates[min(len(self.left), self.group.buffer)] / len(self.left)
+        return float(self.group.rates[min(len(self.jobs), self.group.buffer)]) / len(self.jobs)
 
     def energy(self, start, end):
         times, jobs = zip(*self.changes, strict=True)
@@ -107,14 +110,18 @@ async def _play(farm, configure, jobs, instances):
         chosen = np.random.default_rng(0).choice(ports, jobs.height).tolist()
         start = time.monotonic()
         sent = []
+        moments = []
         for port, (moment, job, size) in zip(chosen, jobs.iter_rows(), strict=True):
-            await asyncio.sleep(start + moment - time.monotonic())
+            if start + moment > time.monotonic():
+                await asyncio.sleep(start + moment - time.monotonic())
+            moments.append(time.monotonic())
             sent.append(asyncio.create_task(_response_time(port, job, size)))
         times = await asyncio.wait_for(asyncio.gather(*sent), 120)
 
-    energy = sum(server.energy(start, start + jobs["time"].max()) for server in servers)
+    energy = sum(server.energy(moments[0], moments[-1]) for server in servers)
     served = [each for each in times if each is not None]
-    return Outcome(energy, len(times) - len(served), np.quantile(served, 0.99))
+    as_sent = jobs.with_columns(time=np.array(moments) - moments[0])
+    return Outcome(as_sent, energy, len(times) - len(served), np.quantile(served, 0.99))
 
 
 async def _response_time(port, job, size):

@@ -1,5 +1,7 @@
 """The commands export and autoscale."""
 
+import warnings
+from dataclasses import replace
 from pathlib import Path
 from typing import Annotated, Literal, cast
 
@@ -8,9 +10,11 @@ from rmab_farm._base.reports import Report, fields
 from rmab_farm.cli.app import command
 from rmab_farm.cli.flags import FarmFlags, by_job, option
 from rmab_farm.cli.load_flags import LoadFlags
-from rmab_farm.errors import InputError, one_of
+from rmab_farm.demand.profile import Profile, how_read, size_doubts
+from rmab_farm.errors import FarmWarning, InputError, one_of
+from rmab_farm.farm.model import Farm
 from rmab_farm.files.output import write_atomically
-from rmab_farm.files.profiles import load_profile
+from rmab_farm.files.tables.options import TableOptions
 
 
 @command
@@ -97,21 +101,13 @@ def autoscale(
         one_of("`to`", to, ["hosts", "haproxy"])
         if addresses is None:
             raise InputError(f"--to {to} needs the servers' addresses; add --addresses TABLE")
-    if recorded.trace and recorded.window is None:
-        raise InputError(
-            "a trace needs --window here; give the time from one run to the next, such as 5min"
-        )
     from rmab_farm.deploy.sections import runtime_commands
     from rmab_farm.files.addresses import hosts_on, read_addresses
     from rmab_farm.operations.autoscaler import Autoscaler
 
     rule = Autoscaler(cast(float, memory), days, margin, spare)
     farm = source.load()
-    history = recorded.load(source.table)
-    if history is None:
-        raise InputError("autoscale needs the load up to now; add --profile FILE or --trace FILE")
-    window = recorded.window if recorded.trace else None  # a profile was read with its own
-    on = rule.servers(farm, load_profile(history, window=window, speedup=recorded.speedup))
+    on = rule.servers(farm, _history(farm, recorded, source.table))
 
     if addresses is None:
         rows = [(group.name, on[group.name], group.servers) for group in farm.groups]
@@ -124,3 +120,26 @@ def autoscale(
         lines = [f"on {host}" for host in hosts if hosts[host]]
         lines += [f"off {host}" for host in hosts if not hosts[host]]
     return Report("\n".join(lines), {"servers": on})
+
+
+def _history(farm: Farm, recorded: LoadFlags, table: TableOptions) -> Profile:
+    """The load as a profile. Nobody may read what cron prints, so a doubtful trace is refused."""
+    if recorded.trace and recorded.window is None:
+        raise InputError(
+            "a trace needs --window here; give the time from one run to the next, such as 5min"
+        )
+    load = recorded.load(table)
+    if load is None:
+        raise InputError("autoscale needs the load up to now; add --profile FILE or --trace FILE")
+    if isinstance(load, Profile):
+        for note in how_read(load):
+            warnings.warn(note, FarmWarning, stacklevel=1)
+        return load
+
+    if recorded.size_column is None and not recorded.normalize_sizes:
+        if load._sizes_are_times:
+            load = replace(load, sizes=None)
+        doubts = size_doubts(farm, load)
+        if doubts:
+            raise InputError(f"{doubts[0]} To use them as they are, name their column.")
+    return Profile.from_trace(load, recorded.window, recorded.speedup)

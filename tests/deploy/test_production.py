@@ -10,6 +10,7 @@ import pytest
 from support import ROOT, command, one_group
 
 import rmab_farm as rf
+from rmab_farm.files.traces import read_trace
 
 MODES = ["tcp", "http"]
 KEPT = b"HTTP/1.1 200 OK\r\nContent-Length: 0\r\n\r\n"
@@ -159,8 +160,8 @@ def test_the_log_reads_back_as_a_trace_of_the_jobs(balancer, mode, tmp_path):
 
     rf.save(farm, tmp_path / "farm.toml")
     output = command("simulate", tmp_path / "farm.toml", "--trace", proxy.log, "--json").stdout
-    arrivals = {row["job"]: row["arrivals"] for row in json.loads(output)["jobs"]}
-    assert arrivals == Counter(sent)
+    assert json.loads(output)["arrivals"] == 4
+    assert read_trace(proxy.log, size_column="").job_indices(farm).tolist() == [0, 1, 2, 0]
     assert proxy.log.read_text().count("\n") == 4
 
 
@@ -194,6 +195,24 @@ def test_a_step_down_loses_no_running_job_and_a_step_up_is_used(balancer, tmp_pa
 
     step(14)
     assert {proxy.send("web").server for _ in range(14)} == {0, 3, 4, 5}
+
+
+def test_autoscale_takes_the_load_from_the_log_but_not_its_times_as_sizes(balancer, tmp_path):
+    proxy = balancer(CORES, "no-wait", "http", shared=True)
+    for job in ["web"] * 9 + ["batch"]:
+        proxy.finish(proxy.send(job))
+        time.sleep(0.002)
+    proxy.wait_until_logged(10)
+    rf.save(CORES, tmp_path / "farm.toml")
+    second = read_trace(proxy.log).times[-1]  # this speedup makes the log last for one
+    arguments = ["autoscale", tmp_path / "farm.toml", "--days", 0, "--window", "1h", "--json"]
+    output = command(*arguments, "--trace", proxy.log, "--speedup", second).stdout
+    assert json.loads(output)["servers"] == {"old": 1, "new": 2}
+
+    (tmp_path / "jobs.csv").write_text("time,job,size\n0,web,0.05\n1,web,0.05\n")
+    arguments += ["--trace", tmp_path / "jobs.csv"]
+    assert "name their column" in command(*arguments, code=2).stderr
+    command(*arguments, "--size-column", "size")
 
 
 def test_autoscale_prints_counts_or_hosts_and_nothing_else(tmp_path):
