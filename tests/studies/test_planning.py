@@ -9,7 +9,7 @@ from support import ROOT, assert_near, command, one_group, small_farm
 import rmab_farm as rf
 from rmab_farm import exact, relaxation, simulate, studies
 from rmab_farm.operations.planning import local_search, planner, search
-from rmab_farm.operations.planning.plan import _orders, outcome
+from rmab_farm.operations.planning.plan import _orders, missed_limits, outcome, unconfirmed_limits
 from rmab_farm.operations.planning.rule import CAUTIOUS, HOPEFUL, Intervals, Rule, Scores, Standing
 from rmab_farm.operations.service_limits import service_limits
 from rmab_farm.policy import named
@@ -63,6 +63,16 @@ def test_a_limit_is_never_called_met_on_too_few_jobs(seed):
     assert not plan.meets
     assert plan.misses or plan.unconfirmed == ("rare",)
     assert "It meets the limits" not in " ".join(str(plan).split())
+
+
+def test_a_limit_inside_the_interval_is_neither_met_nor_missed():
+    run = simulate.run(one_group(1.0), percentiles=True, arrivals=10_000, rng=1)
+    low, mean, high = run.blocking.low, run.blocking.mean, run.blocking.high
+    found = []
+    for limit in (0.99 * low, (low + mean) / 2, (mean + high) / 2, 1.01 * high):
+        limits = service_limits(run.farm, limit, None)
+        found.append((len(missed_limits(limits, run)), len(unconfirmed_limits(limits, run))))
+    assert found == [(1, 0), (0, 1), (0, 1), (0, 0)]
 
 
 def test_a_cheap_group_fills_as_deep_as_a_limit_on_p99_allows():

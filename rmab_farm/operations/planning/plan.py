@@ -31,6 +31,7 @@ LONGEST_ORDER = 70  # characters, after which a job type's order is cut short
 # Changes, as shares of PAS's.
 NEGLIGIBLE = 0.0005
 WORTH_A_WORD = 0.01
+NOISY = 0.05  # a figure whose interval reaches further down than this share of it
 TIES = {"label": "the lowest label", "queue": "the shortest queue", "random": "any server"}
 METRICS = {
     "blocking": "blocking",
@@ -70,7 +71,7 @@ class Plan(Printable):
         Whether `run` keeps to `max_blocking` and `max_p99`, up to the end of each 95% interval.
         If not, the plan is the closest found, and `misses` or `unconfirmed` says why.
     misses : tuple of Miss
-        The limits that it misses, each with job, metric, limit and measured.
+        The limits that it misses beyond the noise, each with job, metric, limit and measured.
     unconfirmed : tuple of str
         The job types for which `run` shows neither a miss nor that they keep to their limits, or
         to the default rule: they are too near a limit, or too few of their jobs came.
@@ -146,16 +147,28 @@ def by_job(pas_run: Run, run: Run) -> pl.DataFrame:
     return pl.concat(parts).drop_nulls()
 
 
-def unconfirmed_limits(limits: ServiceLimits, run: Run) -> list[Miss]:
-    """The limits that a run keeps to, but the upper end of its interval does not.
+def missed_limits(limits: ServiceLimits, run: Run) -> tuple[Miss, ...]:
+    """The limits that a run misses by more than its noise."""
+    surely = {(each.job, each.metric) for each in _over(limits, run, "_low", unseen=0)}
+    measured = _over(limits, run, "", unseen=0)
+    return tuple(each for each in measured if (each.job, each.metric) in surely)
 
-    That end is given as `measured`. It is infinite where too few jobs came to put any on it.
+
+def unconfirmed_limits(limits: ServiceLimits, run: Run) -> tuple[Miss, ...]:
+    """The limits that lie inside a run's intervals.
+
+    The upper end is given as `measured`. It is infinite where too few jobs came to put any on it.
     """
-    means = (run.jobs[name].to_numpy() for name in ("blocking", "response_p99"))
-    ends = (run.jobs[name].fill_null(math.inf) for name in ("blocking_high", "response_p99_high"))
-    missed = {(miss.job, miss.metric) for miss in limits.misses(*means)}
-    possible = limits.misses(*(end.to_numpy() for end in ends))
-    return [each for each in possible if (each.job, each.metric) not in missed]
+    missed = {(each.job, each.metric) for each in missed_limits(limits, run)}
+    possible = _over(limits, run, "_high", unseen=math.inf)
+    return tuple(each for each in possible if (each.job, each.metric) not in missed)
+
+
+def _over(limits: ServiceLimits, run: Run, end: str, unseen: float) -> tuple[Miss, ...]:
+    """The limits that one end of the intervals is over. A type that never came has `unseen`."""
+    blocking = run.jobs[f"blocking{end}"].fill_null(unseen)
+    p99 = run.jobs[f"response_p99{end}"].fill_null(unseen)
+    return limits.misses(blocking.to_numpy(), p99.to_numpy())
 
 
 def outcome(result: Plan) -> str:
@@ -199,8 +212,9 @@ def _worse_than_pas(jobs: pl.DataFrame) -> Iterator[str]:
 
 def verdict(result: Plan) -> Iterator[str]:
     """What to know before using the plan."""
-    yield from map(_missed, result.misses)
-    doubts = unconfirmed_limits(result.limits, result.run) if result.limits else []
+    for miss in result.misses:
+        yield _missed(miss, result.run)
+    doubts = unconfirmed_limits(result.limits, result.run) if result.limits else ()
     yield from map(_not_confirmed, doubts)
 
     yield from _worse_than_pas(result.jobs)
@@ -229,11 +243,18 @@ def _limit(miss: Miss) -> str:
     return f"its limit of {rounded(miss.limit)} on {METRICS['response_p99']}"
 
 
-def _missed(miss: Miss) -> str:
+def _missed(miss: Miss, run: Run) -> str:
+    row = run.jobs.row(by_predicate=pl.col("name") == miss.job, named=True)
     if miss.metric == "blocking":
         amounts = f"{rounded(100 * miss.excess)} points, at {share(miss.measured)}"
+        low = row["blocking_low"]
+        least = share(low)
     else:
         amounts = f"{rounded(miss.excess)}, at {rounded(miss.measured)}"
+        low = row["response_p99_low"]
+        least = rounded(low)
+    if low < (1 - NOISY) * miss.measured:
+        amounts += f"; that figure is noisy, and may be as low as {least}"
     return f"{miss.job!r} misses {_limit(miss)} by {amounts}."
 
 

@@ -10,7 +10,13 @@ from rmab_farm.errors import whole
 from rmab_farm.farm.model import Farm
 from rmab_farm.files.farms import FarmLike, resolve_farm
 from rmab_farm.operations.planning.local_search import tidied
-from rmab_farm.operations.planning.plan import Plan, by_job, unconfirmed_limits, verdict
+from rmab_farm.operations.planning.plan import (
+    Plan,
+    by_job,
+    missed_limits,
+    unconfirmed_limits,
+    verdict,
+)
 from rmab_farm.operations.planning.rule import (
     CAUTIOUS,
     HOPEFUL,
@@ -98,7 +104,7 @@ def plan(
     policy = final.policies[winner]
     run = final.runs[winner]
     pas_run = final.runs[PAS]
-    misses = limits.misses(final.scores.blocking.mean[winner], final.scores.p99.mean[winner])
+    misses = missed_limits(limits, run)
     result = Plan(
         policy=replace(tidied(policy, farm), name="planned", farm=farm),
         chosen=policy.name,

@@ -3,6 +3,7 @@
 from bisect import bisect_left
 from collections.abc import Iterable, Iterator
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 import polars as pl
@@ -196,7 +197,7 @@ class Search:
             return
         later = self._screen(new, self.arrivals, self.seed, self.found.warm_up)
         by_policy = [name for name in Screening._fields if np.ndim(getattr(later, name))]
-        joined = {
+        joined: dict[str, Any] = {
             name: np.concatenate([getattr(self.found, name), getattr(later, name)])
             for name in by_policy
         }
