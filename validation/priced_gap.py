@@ -90,7 +90,9 @@ def bundled():
             for policy, precision in precisions.items()
         }
         gap = {policy: 1 - each.mean / best for policy, each in found.items()}
-        cells = [f"{percent(gap[p])} ± {percent(found[p].half_width / best)}" for p in found]
+        cells = [
+            f"{percent(gap[p])} ± {percent(max(found[p].half_width / best, 1e-4))}" for p in found
+        ]
         label = f"`{name}` at scale {scale:,}" if scale > 1 else f"`{name}`"
         row(label, *cells)
         yield label, gap["priced"] <= target
