@@ -9,6 +9,7 @@ It fails if the bound is ever beaten, or if its median gap on a family of small 
 or more.
 """
 
+import itertools
 import sys
 
 import numpy as np
@@ -101,7 +102,10 @@ def medium():
     title = f"{MEDIUM_FARMS} farms of 20 to 300 servers"
     header(title, "Median", "90th percentile", "Worst", "Widest half-width")
     for name, shape in MEDIUM.items():
-        farms = [varied_farm(seed, **shape) for seed in range(MEDIUM_FARMS)]
+        # A farm that may have load curves does not always get one.
+        drawn = (varied_farm(seed, **shape) for seed in itertools.count())
+        suitable = (farm for farm in drawn if farm.two_mode != shape["curves"])
+        farms = itertools.islice(suitable, MEDIUM_FARMS)
         gaps, half_widths = zip(*map(gap_to_best_policy, farms), strict=True)
         row(name, *percentiles(gaps), f"{max(half_widths):.2%}")
 
