@@ -55,10 +55,14 @@ class Ratio(NamedTuple):
     most: float
 
     @property
+    def variables(self) -> list[cp.Variable]:
+        by_id = {v.id: v for constraint in self.constraints for v in constraint.variables()}
+        return list(by_id.values())
+
+    @property
     def huge(self) -> bool:
         """Whether `best_ratio` gives only an estimate from above."""
-        sizes = {v.id: v.size for constraint in self.constraints for v in constraint.variables()}
-        return bool(sum(sizes.values()) > _HUGE)
+        return bool(sum(variable.size for variable in self.variables) > _HUGE)
 
 
 def best_ratio(ratio: Ratio, trial: float, *, blocks: bool = False) -> float:
@@ -179,19 +183,23 @@ def _matrix_form(ratio: Ratio) -> _MatrixForm:
     import cvxpy as cp
     from scipy import sparse
 
-    # One objective gives the slopes of both throughput and power, in the same order of columns.
-    weights = cp.Parameter(2, value=[1, 0])
-    objective = cp.Minimize(weights[0] * ratio.throughput + weights[1] * ratio.power)
-    problem = cp.Problem(objective, ratio.constraints)
-    data = problem.get_problem_data(cp.SCIPY)[0]
-    weights.value = [0, 1]
-    power_slope = problem.get_problem_data(cp.SCIPY)[0]["c"]
+    weights = cp.Parameter(3, value=np.zeros(3))
+    bounds = sum(cp.vdot(v, np.broadcast_to(v.bounds[1], v.shape)) for v in ratio.variables)
+    objective = weights[0] * bounds + weights[1] * ratio.throughput + weights[2] * ratio.power
+    problem = cp.Problem(cp.Minimize(objective), ratio.constraints)
 
-    # Their constants are their values at zero.
-    for variable in problem.variables():
+    # With one weight at a time, the objective's slope is that term's, in cvxpy's order of columns.
+    slopes = []
+    for one_term in np.eye(3):
+        weights.value = one_term
+        data, *_ = problem.get_problem_data(cp.SCIPY)
+        slopes.append(data["c"])
+    most, throughput_slope, power_slope = slopes
+
+    # A term's constant is its value at zero.
+    for variable in ratio.variables:
         variable.value = np.zeros(variable.shape)
-    most = data["upper_bounds"]
-    throughput = _Affine(data["c"] * most, float(ratio.throughput.value))
+    throughput = _Affine(throughput_slope * most, float(ratio.throughput.value))
     power = _Affine(power_slope * most, float(ratio.power.value))
 
     # Leave out the inequalities that hold all over the box.
