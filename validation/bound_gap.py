@@ -11,6 +11,7 @@ or more.
 
 import itertools
 import sys
+from dataclasses import replace
 
 import numpy as np
 from measure import header, row
@@ -28,11 +29,6 @@ SMALL = {
     "1-2 servers, buffers 1-3, load curves": {"servers": 2, "buffer": 3, "curves": True},
 }
 MEDIUM_FARMS = 60
-MEDIUM = {
-    "two-mode": {"curves": False},
-    "with load curves": {"curves": True},
-    "with sizes and speeds": {"curves": False, "sizes": True},
-}
 POLICIES = ("pas", "pas-sqtb", "whittle", "priced", "no-wait", "weighted-least-connections")
 
 
@@ -57,6 +53,17 @@ def random_farm(rng, servers, buffer, curves):
         rate = rng.uniform(0.2, 1.6) / types * sum(g.servers * g.rates[-1] for g in reach)
         jobs.append(rf.JobType(f"j{j}", rate, [group.name for group in reach]))
     return rf.Farm(groups, jobs)
+
+
+def with_sizes_far_apart(seed):
+    """A two-mode farm whose types bring the same work as before, in jobs of size 0.1 to 10."""
+    farm = varied_farm(seed, curves=False)
+    sizes = 10 ** np.random.default_rng(seed).uniform(-1, 1, len(farm.jobs))
+    jobs = [
+        replace(job, arrival_rate=job.arrival_rate / size, size=size)
+        for job, size in zip(farm.jobs, sizes, strict=True)
+    ]
+    return rf.Farm(farm.groups, jobs, farm.name)
 
 
 def gap_to_optimum(farm):
@@ -99,13 +106,19 @@ def small():
 
 
 def medium():
+    seeds = range(MEDIUM_FARMS)
+    # A farm that may have load curves does not always get one.
+    may_have_curves = (varied_farm(seed, curves=True) for seed in itertools.count())
+    with_curves = (farm for farm in may_have_curves if not farm.two_mode)
+    families = {
+        "two-mode": [varied_farm(seed, curves=False) for seed in seeds],
+        "load curves": itertools.islice(with_curves, MEDIUM_FARMS),
+        "sizes and speeds": [varied_farm(seed, curves=False, sizes=True) for seed in seeds],
+        "sizes far apart": [with_sizes_far_apart(seed) for seed in seeds],
+    }
     title = f"{MEDIUM_FARMS} farms of 20 to 300 servers"
     header(title, "Median", "90th percentile", "Worst", "Widest half-width")
-    for name, shape in MEDIUM.items():
-        # A farm that may have load curves does not always get one.
-        drawn = (varied_farm(seed, **shape) for seed in itertools.count())
-        suitable = (farm for farm in drawn if farm.two_mode != shape["curves"])
-        farms = itertools.islice(suitable, MEDIUM_FARMS)
+    for name, farms in families.items():
         gaps, half_widths = zip(*map(gap_to_best_policy, farms), strict=True)
         row(name, *percentiles(gaps), f"{max(half_widths):.2%}")
 
