@@ -66,7 +66,7 @@ plugins:
           options:
             docstring_style: numpy
             docstring_section_style: list
-            filters: ["!^_", "!^(aligned|rates_for|require_unit_work|sizes_for|time_label)$"]
+            filters: ["!^_", "!^(aligned|provided_rates|rates_for|require_unit_work|sizes_for|time_label)$"]
             separate_signature: true
             show_bases: false
             show_source: false

@@ -11,7 +11,6 @@ from typing import Any
 
 import polars as pl
 
-from rmab_farm import simulate
 from rmab_farm.errors import InputError, positive
 from rmab_farm.farm.model import Farm
 from rmab_farm.files.farms import is_graph
@@ -21,6 +20,7 @@ from rmab_farm.policy.ranks import Policy
 from rmab_farm.relaxation.dinkelbach import solve_limit
 from rmab_farm.relaxation.load_check import heavy_traffic
 from rmab_farm.resolve import NAMED, PolicyLike, planned, resolve_policy
+from rmab_farm.simulate.results import Run
 from rmab_farm.simulate.sizes import Sizes
 from rmab_farm.simulate.steady_state import run_together
 
@@ -59,7 +59,7 @@ class Cell:
     threads: int = 1
 
 
-def run_cell(cell: Cell) -> simulate.Run:
+def run_cell(cell: Cell) -> Run:
     """Simulate the cell. A run that falls short gives no warning, as `converged` tells of it."""
     farm = cell.farm.scaled(cell.scale)
     policy = cell.policy
