@@ -190,7 +190,7 @@ def percentiles(first_seed, repeats=200):
 
 if __name__ == "__main__":
     warnings.simplefilter("ignore", rf.FarmWarning)
-    first = int(sys.argv[1]) if len(sys.argv) > 1 else 0
+    first = int(sys.argv[1]) if len(sys.argv) > 1 else 1000
     means(first)
     differences(first)
     percentiles(first)

@@ -88,13 +88,15 @@ def _intervals(jobs: _Jobs, replications: int, dropped_bits: int) -> Floats:
 
     finished = by_replication(jobs.counts)
     found = []
+    noise = NORMAL / math.sqrt(ranking.count) / 2
     for percent, centre in zip(PERCENTILES.values(), ranking.percentile_bins(), strict=True):
         # On the scale of arcsin √share, a count's noise does not depend on the share. It is that
         # of independent jobs, or more if the replications show that slow jobs come in bursts.
+        # A short run meets few of the worst bursts, so the lower percentiles' noise counts too.
         share = 1 - percent / 100
         slower = by_replication(jobs.counts * (jobs.bins > centre))
         bursts = estimate(ratio(slower, finished)).half_width / math.sqrt(share * (1 - share))
-        noise = max(bursts, NORMAL / math.sqrt(ranking.count)) / 2
+        noise = max(noise, bursts / 2)
         angle = math.asin(math.sqrt(share))
         fewest = math.floor(ranking.count * math.sin(max(angle - noise, 0)) ** 2)
         most = math.ceil(ranking.count * math.sin(min(angle + noise, math.pi / 2)) ** 2)

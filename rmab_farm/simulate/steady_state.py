@@ -31,7 +31,7 @@ from rmab_farm.simulate.poisson import WARM_UP_BUDGET, Setting, SteadyEngine
 from rmab_farm.simulate.replications import catch_up, in_threads, worker_count
 from rmab_farm.simulate.results import Run
 from rmab_farm.simulate.sizes import Sizes, Workload, workload
-from rmab_farm.simulate.summary import summarise, totals
+from rmab_farm.simulate.summary import summarise, totals, unseen_weight
 
 PRECISION = 1e-3
 BUDGET = 500_000_000  # measured arrivals, unless `arrivals` says otherwise
@@ -125,7 +125,8 @@ class Sample:
             return 0.0, 0.0
         efficiency = estimate(ratio(completed.sum(axis=1), energy.sum(axis=1)))
         by_batch = STUDENT_T * ratio(completed.ravel(), energy.ravel()).std() / energy.size**0.5
-        unseen = UNSEEN_JOBS / self.counted.arrivals.sum()
+        weight = unseen_weight(self.pilot.farm, energy.sum(), self.adjusted.arrivals.sum())
+        unseen = UNSEEN_JOBS * weight / self.counted.arrivals.sum()
         return efficiency.half_width / efficiency.mean + unseen, by_batch / efficiency.mean + unseen
 
 

@@ -49,6 +49,10 @@ def summarise(
 
     # The whole farm.
     found = {name: interval(estimates.metric(sums, name), seen.sum()) for name in RATIOS}
+    if controlled:
+        weight = unseen_weight(farm, sums["energy"].sum(), sums["arrivals"].sum())
+        for name in ("efficiency", "power"):
+            found[name] = interval(estimates.metric(sums, name), seen.sum() / weight)
     found["blocking"] = blocking(sums["blocked"], sums["arrivals"], seen.sum())
 
     # Each job type.
@@ -82,6 +86,16 @@ def summarise(
         "groups": pl.DataFrame({"name": [group.name for group in farm.groups], **by_group}),
         "replications": pl.DataFrame(sums),
     }
+
+
+def unseen_weight(farm: Farm, energy: float, arrivals: float) -> float:
+    """How many average jobs one that a run did not meet may count for in the energy.
+
+    A rare type's jobs come one by one, and not in bursts, so half the usual number of them will do.
+    """
+    least = np.full(len(farm.jobs), np.inf)
+    np.minimum.at(least, farm.edges.job, farm.costs[farm.edges.group] * farm.work)
+    return max(1.0, float(least.max()) * arrivals / energy / 2) if energy > 0 else 1.0
 
 
 def _percentile(percentiles: Percentiles | Floats, position: int) -> list[Estimate]:

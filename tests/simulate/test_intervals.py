@@ -133,3 +133,10 @@ def test_a_difference_of_unbounded_percentiles_is_unbounded():
     found = difference(second, first, "response_p99")
     assert (found.low, found.high) == (-math.inf, math.inf)
     assert f"{Estimate(4.0, 3.0, math.inf):.1f}" == "4.0 (3.0 to inf)"
+
+
+def test_a_run_of_few_bursts_does_not_bound_a_percentile_too_low():
+    farm = one_group(0.8, buffer=100)
+    settings = {"arrivals": 1000, "discipline": "fcfs", "percentiles": True}
+    runs = [simulate.run(farm, rng=seed, **settings) for seed in range(30)]
+    assert_covered([run.response_p99 for run in runs], math.log(100) / 0.2)
