@@ -1,101 +1,172 @@
-"""How long savings takes, how near the floor it comes, and whether its schedules hold.
+"""How the autoscaler that savings chooses fares on days that it has not seen.
 
-python -m validation.bench_savings [day] [servegen] [google] [short] [long]
+python -m validation.bench_savings [racks] [racks-p99] [google] [made-up] [hindsight]
 
-Each schedule is played again on other random numbers. All but `day` need the public data in the
-folder named by RMAB_FARM_DATA. Times are CPU seconds on one core, without compiling.
+`racks`, `racks-p99` and `google` need the public data in the folder named by RMAB_FARM_DATA. Times
+are CPU seconds on one core, without compiling. `fortnight` writes the bundled racks-fortnight.
 """
 
 import os
 import sys
 import time
+import warnings
 from dataclasses import replace
-from functools import partial
 from pathlib import Path
 
 import numpy as np
+import polars as pl
+from scipy.signal import lfilter
 
 import rmab_farm as rf
-from rmab_farm import simulate, studies
+from rmab_farm import studies
 from rmab_farm.files.traces import read_trace
+from rmab_farm.operations.provisioning import balanced_loads
 from validation.measure import header, row
+from validation.varied_farms import varied_farm
 
 DATA = Path(os.environ.get("RMAB_FARM_DATA", "."))
+DAY = 86_400
+TODAY = "weighted-least-connections"
+MADE_UP = range(32)  # the constants of the backtest were chosen on seeds from 1000
 
 
-def day():
-    return rf.example("fleet"), rf.load_profile("fleet-day"), 9
+def made_up_rates(rng, times):
+    """One job type's load, around 1: a day and a week, with a trend, noise, bursts and outages."""
+    days = times / DAY
+    phase = 2 * np.pi * (days - rng.random())
+    rates = 1 + rng.uniform(0.1, 0.6) * np.sin(phase) + rng.uniform(0, 0.2) * np.sin(2 * phase)
+    rates *= np.where((days + rng.integers(7)) % 7 < 5, 1, rng.uniform(0.5, 1.1))
+    rates *= (1 + rng.uniform(-0.02, 0.03)) ** days
+    wander = lfilter([0.6], [1, -0.8], rng.normal(size=len(times)))
+    rates *= np.exp(rng.uniform(0.01, 0.08) * wander)
+    for start in rng.uniform(0, days[-1], rng.poisson(days[-1] / 5)):  # a burst comes at once
+        since = (days - start) * 24
+        fading = np.exp(-since.clip(0) / rng.uniform(0.3, 3))
+        rates *= 1 + (since >= 0) * rng.uniform(0.1, 1) * fading
+    for start in rng.uniform(0, days[-1], rng.poisson(days[-1] / 10)):  # an outage, then a backlog
+        since = (days - start) * 24
+        hours = rng.uniform(0.3, 4)
+        rates[(since >= 0) & (since < hours)] *= rng.choice([0, 0.2])
+        rates[(since >= hours) & (since < 1.3 * hours)] *= 1.3
+    return rates
 
 
-def servegen():
-    """Three of ServeGen's models for 14 days, on a quarter of `fleet` that takes time to boot."""
-    labels = {"m-large": "batch", "m-mid": "search", "m-small": "web"}
-    left_out = {"mm-image": None, "deepseek-r1": None}
-    profile = rf.load_profile(DATA / "servegen/rates_10min.csv", labels=labels | left_out)
-    quarter = rf.example("fleet").scaled(0.25)
-    groups = [replace(group, boot_time=120, off_power=5) for group in quarter.groups]
-    return rf.Farm(groups, quarter.jobs), profile, 1
+def made_up(seed, days=None):
+    """A varied farm, some with boot times, and a load whose peak is 50% to 80% of what it takes."""
+    rng = np.random.default_rng([seed, 24])
+    farm = varied_farm(seed, load=0.5)
+    boot_time = rng.choice([0, 120])
+    groups = [
+        replace(group, service_rate=list(30 * group.rates[1:]), boot_time=boot_time)
+        for group in farm.groups
+    ]
+    farm = rf.Farm(groups, farm.jobs, farm.name)
+    edges = np.arange(0, (days or rng.choice([6, 14])) * DAY + 1, rng.choice([900, 1800]))
+    rates = {job.name: job.arrival_rate * made_up_rates(rng, edges[:-1]) for job in farm.jobs}
+    all_on = np.tile(farm.servers, (len(edges) - 1, 1))
+    loads, _ = balanced_loads(farm, np.column_stack(list(rates.values())), all_on)
+    scale = rng.uniform(0.5, 0.8) / loads.max()
+    return farm, rf.Profile(edges, {name: scale * each for name, each in rates.items()})
 
 
-def windows(count):
-    """ServeGen cut or repeated to a length, with each window's rates moved by up to 5%."""
-    farm, profile, _ = servegen()
-    noise = np.random.default_rng(0).uniform(0.95, 1.05, count)
-    rates = {job: np.resize(each, count) * noise for job, each in profile.rates.items()}
-    return farm, rf.Profile(600 * np.arange(count + 1), rates), 0
+def fortnight():
+    """Half-hourly rates for `racks`, at the levels of racks-day."""
+    rng = np.random.default_rng(0)
+    times = np.arange(0, 14 * DAY, 1800)
+    levels = {"web": 15_000, "api": 15_000, "batch": 10_000}
+    rates = {job: (level * made_up_rates(rng, times)).round(-1) for job, level in levels.items()}
+    table = pl.DataFrame({"time": times, **rates}).cast(pl.Int64)
+    table.write_csv(Path(rf.__file__).with_name("examples") / "racks-fortnight.csv")
+
+
+def timed(farm, load, **options):
+    start = time.process_time()
+    result = studies.savings(farm, load, baseline=TODAY, rng=1, workers=1, **options)
+    return result, time.process_time() - start
+
+
+def strategies(farm, load, **options):
+    result, seconds = timed(farm, load, **options)
+    tested = result.backtest
+    header("Strategy", "Policy", "kWh a year", "Over the floor", "Jobs lost", "p99", "Meets")
+    for each in tested.strategies:
+        row(
+            each.name,
+            each.policy,
+            f"{each.kwh_per_year:,.0f}",
+            f"{each.kwh_per_year / tested.floor_kwh_per_year:.3f}",
+            f"{each.blocking:.3%}",
+            f"{each.jobs['p99'].max():.3g} s",
+            str(each.meets),
+        )
+    print(f"\n{tested.autoscaler}; floor {tested.floor_kwh_per_year:,.0f} kWh; {seconds:.0f} s")
+
+
+def racks(**options):
+    strategies("racks", DATA / "servegen/racks_14d.csv", **options)
 
 
 def google():
     path = DATA / "google2011/job_submits_29d.csv.gz"
-    return rf.example("google"), read_trace(path, job_column="scheduling_class"), 9
+    strategies("google", read_trace(path, job_column="scheduling_class"))
 
 
-def look_closer(farm, profile, schedule, replay):
-    """A replay's 20 worst windows again, each on a million arrivals."""
-    blocking = replay.job_windows["blocking"].fill_null(0).to_numpy().reshape(len(profile), -1)
-    rows, edges = np.argsort(-blocking.max(axis=1))[:20], 600 * np.arange(21)
-    worst = rf.Profile(edges, {job: rates[rows] for job, rates in profile.rates.items()})
-    on = rf.Schedule(edges[:-1], {group: on[rows] for group, on in schedule.servers.items()})
-    closer = simulate.replay(farm, worst, "priced", schedule=on, arrivals=10**6, rng=0)
-    return (
-        f"{(blocking > 0.001).sum()} of {blocking.size:,} pairs of a window and a job type are "
-        f"over the limit. Measured again, the worst is {closer.job_windows['blocking'].max():.3%}."
-    )
+def spread(rows):
+    """Each list of values at its 10th, 50th and 90th percentiles, and its largest."""
+    header("", "10th percentile", "Median", "90th percentile", "Largest")
+    for name, values in rows.items():
+        row(name, *(f"{each:.3%}" for each in np.percentile(values, [10, 50, 90, 100])))
 
 
-def main(names):
-    farm, profile, _ = day()
-    studies.savings(farm, rf.load_profile(profile, window="24h"), rng=0)  # compiles
-    header("Load", "Windows", "CPU time", "Above the floor", "Replays that meet", "Worst blocking")
-    notes = []
-    for name in names:
-        farm, load, replays = CASES[name]()
-        start = time.process_time()
-        result = studies.savings(farm, load, rng=0, workers=1)
-        seconds, scheduled = time.process_time() - start, result.scenarios[-1]
-        window = None if isinstance(load, rf.Profile) else "1h"
-        worst = [scheduled.worst_blocking]
-        for seed in range(replays):
-            replay = simulate.replay(
-                farm, load, "priced", schedule=result.schedule, window=window, rng=seed + 1
-            )
-            worst.append(replay.job_windows["blocking"].max())
-        if worst[-1] > 0.001 and isinstance(load, rf.Profile):
-            notes.append(f"{name}: {look_closer(farm, load, result.schedule, replay)}")
-        row(
-            name,
-            f"{len(result.profile):,}",
-            f"{seconds:.0f} s",
-            f"{scheduled.kwh_per_year / result.floor_kwh_per_year - 1:.1%}",
-            f"{sum(each <= 0.001 for each in worst)} of {len(worst)}",
-            f"{max(worst):.3%}",
-        )
-    print("", *notes, sep="\n")
+def made_up_loads():
+    results = [timed(*made_up(seed)) for seed in MADE_UP]
+    backtests = [result.backtest for result, _ in results]
+    floors = np.array([each.floor_kwh_per_year for each in backtests])
+    rows = {}
+    energy = {}
+    for runs in zip(*(each.strategies for each in backtests), strict=True):
+        name = runs[0].name
+        energy[name] = np.array([each.kwh_per_year for each in runs])
+        rows[f"{name}: jobs lost"] = [each.blocking for each in runs]
+        rows[f"{name}: above the floor"] = energy[name] / floors - 1
+        print(f"{name} meets the limits on {sum(each.meets for each in runs)} of {len(runs)}")
+    rows["autoscaled: saving on fixed-target"] = 1 - energy["autoscaled"] / energy["fixed-target"]
+    spread(rows)
+    print(f"\n{sum(seconds for _, seconds in results):.0f} s in all")
 
 
-# From 500 windows on, the sample in each no longer shrinks.
-CASES = {case.__name__: case for case in (day, servegen, google)}
-CASES |= {"short": partial(windows, 500), "long": partial(windows, 5000)}
+def hindsight():
+    """One day of each made-up load, and `scheduled` played again on other random numbers."""
+    above = []
+    lost = []
+    for seed in MADE_UP[:16]:
+        farm, load = made_up(seed, days=1)
+        load = rf.load_profile(load, window="1h")
+        result, _ = timed(farm, load)
+        scheduled = result.scenarios[-1]
+        if not scheduled.meets:
+            print(f"{farm.name} misses the limits; best: {result.best}")
+            continue
+        replay = rf.simulate.replay(farm, load, scheduled.policy, schedule=result.schedule, rng=2)
+        above.append(scheduled.kwh_per_year / result.floor_kwh_per_year - 1)
+        lost.append(replay.job_windows["blocking"].max())
+    spread({"above the floor": above, "worst blocking, played again": lost})
+
+
+CASES = {
+    "racks": racks,
+    "racks-p99": lambda: racks(max_p99=0.3),
+    "google": google,
+    "made-up": made_up_loads,
+    "hindsight": hindsight,
+}
 
 if __name__ == "__main__":
-    main(sys.argv[1:] or CASES)
+    warnings.simplefilter("ignore", rf.FarmWarning)
+    if sys.argv[1:] == ["fortnight"]:
+        fortnight()
+        sys.exit()
+    timed("racks", rf.load_profile("racks-day", window="24h"), policy=TODAY)  # compiles
+    for name in sys.argv[1:] or CASES:
+        print(f"\n## {name}")
+        CASES[name]()

@@ -124,11 +124,11 @@ class Autoscaler:
         length = np.maximum(last_length, edges[windows - 1] - edges[(windows - 2).clip(0)])
         ahead = length + max(group.boot_time for group in farm.groups)
 
-        highest = _highest(edges, rates, now - np.maximum(self.memory, last_length), now)
+        highest = highest_between(edges, rates, now - np.maximum(self.memory, last_length), now)
         for day in range(1, min(self.days, int(now.max() / DAY) + 1) + 1):
             then = now - day * DAY
             until = np.minimum(then + ahead + NEAR, now)
-            highest = np.maximum(highest, _highest(edges, rates, then - NEAR, until))
+            highest = np.maximum(highest, highest_between(edges, rates, then - NEAR, until))
         return (1 + self.margin) * highest
 
 
@@ -148,7 +148,7 @@ def _seconds(memory: float | str) -> float:
     return parse_duration(memory, "`memory`")
 
 
-def _highest(edges: Floats, rates: Floats, begins: Floats, ends: Floats) -> Floats:
+def highest_between(edges: Floats, rates: Floats, begins: Floats, ends: Floats) -> Floats:
     """For each span of time, the highest `rates` of the windows that it overlaps, or else 0."""
     rounding = 1e-6 * np.diff(edges).min()
     first = (np.searchsorted(edges, begins + rounding, side="right") - 1).clip(0)

@@ -23,7 +23,7 @@ import numpy as np
 from rmab_farm.errors import SolverError
 from rmab_farm.farm.model import Farm, Floats, Ints
 from rmab_farm.relaxation import lp_solver
-from rmab_farm.relaxation.lp_solver import incidence as sums
+from rmab_farm.relaxation.lp_solver import incidence
 from rmab_farm.relaxation.network import Segments
 
 if TYPE_CHECKING:
@@ -86,7 +86,7 @@ def servers_for_each(farm: Farm, rates: Floats, spare: int = 0) -> Ints:
     import cvxpy as cp
 
     distinct, row = np.unique(rates, axis=0, return_inverse=True)
-    distinct = carried(farm, distinct)
+    distinct = carried(farm, without_slivers(farm, distinct))
     # Of groups that cost the same, the first is used. A tie could go either way in another batch.
     tie_break = np.linspace(0, 1e-5, len(farm.groups)) * _busy_powers(farm).mean()
     standing = _standing_powers(farm) + tie_break * _server_rates(farm) / _server_rates(farm).max()
@@ -111,8 +111,8 @@ def carried(farm: Farm, rates: Floats, on: Ints | None = None) -> Floats:
     kept = np.ones(rates.shape)
     if tight.any():
         job, group = farm.edges
-        of_job = sums(job, len(farm.jobs)).T
-        of_group = sums(group, len(farm.groups)).T
+        of_job = incidence(job, len(farm.jobs)).T
+        of_group = incidence(group, len(farm.groups)).T
         needed = rates[tight][:, job] * farm.work / farm.capacities[group]  # if all went one way
         work = rates[tight] * farm.sizes
         worth = np.maximum(work / work.max(axis=1)[:, None], 1e-6)  # enough for the solver to see
@@ -127,6 +127,12 @@ def carried(farm: Farm, rates: Floats, on: Ints | None = None) -> Floats:
     return rates * kept
 
 
+def without_slivers(farm: Farm, rates: Floats) -> Floats:
+    """`rates`, with any too small for the solver to see raised, so that it still gets a server."""
+    least = 100 * _SOLVER_NOISE * _fastest_rates(farm)
+    return np.where(rates > 0, np.maximum(rates, least), 0)
+
+
 def balanced_loads(farm: Farm, rates: Floats, on: Ints) -> tuple[Floats, Floats]:
     """The load on each group once the jobs have spread out evenly, and that which each type meets.
 
@@ -134,8 +140,8 @@ def balanced_loads(farm: Farm, rates: Floats, on: Ints) -> tuple[Floats, Floats]
     one is above, other routing may still carry it, since this pays little heed to speeds.
     """
     job, group = farm.edges
-    of_job = sums(job, len(farm.jobs)).T
-    of_group = sums(group, len(farm.groups)).T
+    of_job = incidence(job, len(farm.jobs)).T
+    of_group = incidence(group, len(farm.groups)).T
     capacity = np.maximum(on, 1e-12) * _server_rates(farm)
     work = rates[:, job] * farm.work
 
@@ -182,21 +188,19 @@ def _service(farm: Farm, rates: Floats, on: cp.Expression, spare: int) -> _Servi
 
     # Both sides of the balance of work are in servers, which keeps its rows of one size.
     offered = cp.multiply(rates[:, job] * farm.work / server_rate[group], share)
-    busy = running @ sums(owner, groups, corner_rate / server_rate[owner]).T
+    busy = running @ incidence(owner, groups, corner_rate / server_rate[owner]).T
     constraints = [
-        share @ sums(job, len(farm.jobs)).T == 1,  # Σ_k f_jkt = 1
-        offered @ sums(group, groups).T == busy,  # Σ_j w_jk λ_jt f_jkt = Σ_c μ_c z_ct
-        running @ sums(owner, groups).T <= on,  # Σ_c z_ct ≤ x_kt
+        share @ incidence(job, len(farm.jobs)).T == 1,  # Σ_k f_jkt = 1
+        offered @ incidence(group, groups).T == busy,  # Σ_j w_jk λ_jt f_jkt = Σ_c μ_c z_ct
+        running @ incidence(owner, groups).T <= on,  # Σ_c z_ct ≤ x_kt
     ]
     if not spare:
         return _Service(constraints, running @ corner_power, 0.0)
 
     # Each type can reach unused capacity worth `spare` of its fastest servers. The types may count
     # the same capacity, since their shares of the failed servers add up to `spare` at most.
-    speed = server_rate[group] / farm.work
-    fastest = np.zeros(len(farm.jobs))
-    np.maximum.at(fastest, job, speed)
-    reach = sums(group, groups) @ sums(job, len(farm.jobs), speed / fastest[job]).T
+    worth = server_rate[group] / farm.work / _fastest_rates(farm)[job]
+    reach = incidence(group, groups) @ incidence(job, len(farm.jobs), worth).T
     missing = cp.Variable(rates.shape, nonneg=True)
     constraints.append((on - busy) @ reach + missing >= spare)
     return _Service(constraints, running @ corner_power, cp.sum(missing) / reach.data.min())
@@ -286,7 +290,7 @@ def _parts(windows: int) -> list[Ints]:
 def _corners(farm: Farm) -> tuple[Ints, Floats, Floats]:
     """For each corner of each group's hull: the group, the rate μ_c and the power ε_c."""
     segments = Segments.of(farm)
-    rates = segments.width / farm.servers[segments.group]
+    rates = segments.rate
     by_group = np.split(np.arange(len(rates)), np.flatnonzero(np.diff(segments.group)) + 1)
     corner_rates = [np.cumsum(rates[each]) for each in by_group]
     corner_powers = [np.cumsum(rates[each] * segments.cost[each]) for each in by_group]
@@ -295,6 +299,14 @@ def _corners(farm: Farm) -> tuple[Ints, Floats, Floats]:
 
 def _server_rates(farm: Farm) -> Floats:
     return farm.capacities / farm.servers
+
+
+def _fastest_rates(farm: Farm) -> Floats:
+    """For each job type, the jobs a second that the fastest of its servers does."""
+    job, group = farm.edges
+    fastest = np.zeros(len(farm.jobs))
+    np.maximum.at(fastest, job, _server_rates(farm)[group] / farm.work)
+    return fastest
 
 
 def _busy_powers(farm: Farm) -> Floats:

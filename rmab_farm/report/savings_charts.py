@@ -1,13 +1,20 @@
 """What the charts of savings show. The HTML page and the plot each draw these."""
 
-from collections.abc import Iterable, Sequence
+import math
+from collections.abc import Iterable, Mapping, Sequence
 from typing import NamedTuple
 
 import numpy as np
 
+from rmab_farm._base.layout import names
 from rmab_farm.demand.profile import Profile
 from rmab_farm.farm.model import Floats
-from rmab_farm.operations.capacity.scenarios import Savings
+from rmab_farm.operations.capacity.backtest import Strategy
+from rmab_farm.operations.capacity.savings_report import Savings
+from rmab_farm.operations.capacity.scenarios import Scenario
+
+JUDGED = "the half that was judged"
+JUDGED_COLOUR = "#F1F1E6"
 
 # No colour stands for two things: job types are warm, groups cool, and scenarios have their own.
 _JOBS = ("#B5451B", "#E69F00", "#7A2E12", "#F3CF7A", "#D9785B", "#8C6D31", "#E8C4B0")
@@ -18,14 +25,25 @@ _SCENARIOS = {
     "retired": "#CC79A7",
     "scheduled": "#009E73",
 }
-_STRESSED = "#8E44AD"
+_STRATEGIES = {
+    "always-on": "#777777",
+    "fixed-target": "#222222",
+    "repeated": "#CC79A7",
+    "autoscaled": "#009E73",
+}
+_HINDSIGHT = "#BDBDBD"
+_MORE_LOAD = "#8E44AD"
+_LIMIT = "#C0392B"
+_MOST_LIMITS = 3
 _TICK_SECONDS = (60, 300, 900, 1800, 3600, 7200, 10_800, 21_600, 43_200, 86_400, 172_800, 345_600)
 
 
 class Series(NamedTuple):
     name: str
     colour: str
-    values: Floats  # by window; in a stack, the top of this layer
+    edges: Floats
+    values: Floats  # by window, with NaN for a gap; in a stack, the top of this layer
+    dashed: bool = False
 
 
 class Chart(NamedTuple):
@@ -34,30 +52,58 @@ class Chart(NamedTuple):
     series: Sequence[Series]
     stacked: bool = False
 
+    @property
+    def highest(self) -> float:
+        values = [np.nan_to_num(each.values).max() for each in self.series]
+        return float(max(values, default=0) or 1)
+
 
 def charts(result: Savings) -> dict[str, Chart]:
-    """The load, the power, the servers on and the blocking, by window."""
-    farm, scheduled = result.farm, result.scenarios[-1].windows
-    rates, on = result.profile.rates_for(farm), result.schedule.servers_for(farm)
-    power = [
-        Series(each.name, _SCENARIOS[each.name], each.windows["kw"].to_numpy())
-        for each in result.scenarios
-    ]
-    blocking = [
-        Series(name, colour, 100 * scheduled[column].to_numpy())
-        for name, colour, column in (
-            ("at 10% more load", _STRESSED, "worst_blocking_at_more_load"),
-            ("at the load given", _SCENARIOS["scheduled"], "worst_blocking"),
-        )
-        if not scheduled[column].has_nulls()
-    ]
-    jobs = _stack((job.name for job in farm.jobs), rates, _JOBS)
-    groups = _stack((group.name for group in farm.groups), on, _GROUPS)
+    """The load, the power, the servers, and their utilisation, blocking and p99, by window.
+
+    With a backtest they show its strategies, and otherwise the scenarios.
+    """
+    farm = result.farm
+    profile = result.profile
+    tested = result.backtest
+    start = tested.start if tested else 0
+    scheduled = result.scenarios[-1]
+
+    def lines(column: str, factor: float, *shown: str) -> list[Series]:
+        """Of the scenarios and strategies named, or of all."""
+        if tested is None:
+            chosen = [each for each in result.scenarios if each.name in shown or not shown]
+            return [
+                _line(each, column, factor, each.name, _SCENARIOS[each.name]) for each in chosen
+            ]
+        found = [_line(scheduled, column, factor, "scheduled, with hindsight", _HINDSIGHT)]
+        for each in tested.strategies:
+            if each.name in shown or not shown:
+                found.append(_line(each, column, factor, each.name, _STRATEGIES[each.name], start))
+        return found
+
+    compared = ("fixed-target", "autoscaled") if tested else ("baseline", "scheduled")
+    blocking = lines("worst_blocking", 100, *compared)
+    if tested is None:
+        name = "scheduled, at 10% more load"
+        blocking.insert(0, _line(scheduled, "worst_blocking_at_more_load", 100, name, _MORE_LOAD))
+    blocking += _limits(result.max_blocking, 100, profile)
+    time_unit, per_second = ("ms", 1000) if scheduled.worst_p99 < 1 else ("s", 1)
+    p99 = lines("worst_p99", per_second, *compared) + _limits(result.max_p99, per_second, profile)
+
+    jobs = _stack((job.name for job in farm.jobs), profile.edges, profile.rates_for(farm), _JOBS)
+    schedule = tested.schedule if tested else result.schedule
+    edges = np.append(start + schedule.starts, profile.edges[-1])
+    groups = _stack((each.name for each in farm.groups), edges, schedule.servers_for(farm), _GROUPS)
     return {
         "load": Chart("Load by job type", "jobs per second", jobs, stacked=True),
-        "power": Chart("Power", "kW", power),
-        "servers": Chart("Servers on by group, scheduled", "servers", groups, stacked=True),
-        "blocking": Chart("Worst blocking of a job type, scheduled", "% of jobs lost", blocking),
+        "power": Chart("Power", "kW", lines("kw", 1)),
+        "servers": Chart(f"Servers on by group, {compared[1]}", "servers", groups, stacked=True),
+        "utilization": Chart(
+            "Utilisation", "% of capacity on", lines("utilization", 100, *compared)
+        ),
+        "blocking": Chart("Worst blocking of a job type", "% of jobs lost", blocking),
+        "p99": Chart("Worst p99 of a job type", time_unit, p99),
     }
 
 
@@ -68,7 +114,7 @@ def time_ticks(profile: Profile) -> dict[float, str]:
     step = next((each for each in _TICK_SECONDS if end / 5 < each < end), plain)
     times = np.arange(0, end * (1 - 1e-9), step).tolist()
     if not isinstance(profile.start, float):
-        midnight = " 00:00" * (step >= 86_400)
+        midnight = " 00:00" if step >= 86_400 else ""
         return {time: profile.time_label(time).removesuffix(midnight) for time in times}
     units = ("days", 86_400), ("h", 3600), ("min", 60), ("s", 1)
     unit, size = next((name, size) for name, size in units if step >= size or size == 1)
@@ -81,15 +127,40 @@ def round_step(span: float) -> float:
     return float(next(each * power for each in (1, 2, 5, 10) if 5 * each * power >= span))
 
 
-def _stack(names: Iterable[str], columns: np.ndarray, colours: Sequence[str]) -> list[Series]:
+def _line(
+    option: Scenario | Strategy,
+    column: str,
+    factor: float,
+    name: str,
+    colour: str,
+    start: float = 0,
+) -> Series:
+    windows = option.windows
+    edges = start + np.append(windows["start"].to_numpy(), windows["end"][-1])
+    return Series(name, colour, edges, factor * windows[column].to_numpy())
+
+
+def _limits(by_job: Mapping[str, float], factor: float, profile: Profile) -> list[Series]:
+    """A level line for each of the strictest few."""
+    lines = []
+    for limit in sorted(set(by_job.values()) - {math.inf})[:_MOST_LIMITS]:
+        jobs = [job for job, own in by_job.items() if own == limit]
+        name = "limit" if len(jobs) == len(by_job) else f"limit of {names(jobs, most=2)}"
+        lines.append(Series(name, _LIMIT, profile.edges[[0, -1]], np.array([factor * limit]), True))
+    return lines
+
+
+def _stack(
+    labels: Iterable[str], edges: Floats, columns: np.ndarray, colours: Sequence[str]
+) -> list[Series]:
     """Layers from the largest. Those for which there is no colour are joined in the last."""
-    layers = sorted(zip(names, columns.T, strict=True), key=lambda layer: -layer[1].sum())
+    layers = sorted(zip(labels, columns.T, strict=True), key=lambda layer: -layer[1].sum())
     layers = [layer for layer in layers if layer[1].any()]
     if len(layers) > len(colours):
         rest = layers[len(colours) - 1 :]
         layers[len(colours) - 1 :] = [(f"{len(rest)} others", sum(each for _, each in rest))]
     tops = np.cumsum([values for _, values in layers], axis=0)
     return [
-        Series(name, colour, top)
+        Series(name, colour, edges, top)
         for (name, _), colour, top in zip(layers, colours, tops, strict=False)
     ]

@@ -1,7 +1,8 @@
 """Questions that take both the relaxation and the simulator."""
 
+from rmab_farm.operations.capacity.savings_report import Savings
 from rmab_farm.operations.capacity.savings_study import savings
-from rmab_farm.operations.capacity.scenarios import Savings, Scenario
+from rmab_farm.operations.capacity.scenarios import Scenario
 from rmab_farm.operations.planning.plan import Plan
 from rmab_farm.operations.planning.planner import plan
 from rmab_farm.studies.analysis import analyze

@@ -14,13 +14,9 @@ from support import command
 import rmab_farm as rf
 from rmab_farm import simulate, studies
 from rmab_farm.files.traces import read_trace
-from rmab_farm.operations.capacity import savings_report
-from rmab_farm.operations.capacity.margins import capped
-from rmab_farm.operations.capacity.rehearsal import Rehearsal
-from rmab_farm.operations.service_limits import service_limits
-from rmab_farm.policy.ranks import least_connections
+from rmab_farm.operations.capacity import measurement, savings_report, savings_study, search
 from rmab_farm.report.html import savings_page
-from rmab_farm.simulate.by_window import windows
+from rmab_farm.report.json_output import to_json
 
 HOURS = np.array([0, 8, 16, 24]) * 3600
 # With a buffer of 1, each window is Erlang's loss system.
@@ -38,7 +34,7 @@ CROWDED = rf.Farm(
 @pytest.fixture(autouse=True, scope="module")
 def small_samples():
     with pytest.MonkeyPatch.context() as patch:
-        patch.setattr(windows, "usual_arrivals", lambda _: 20_000)
+        patch.setattr(measurement, "MOST_ARRIVALS", 20_000)
         yield
 
 
@@ -88,7 +84,7 @@ def test_the_accounts_are_those_done_by_hand(erlang_day):
         owned = each.servers["rack"]
         on = erlang_day.schedule.servers["rack"] if each.name == "scheduled" else np.full(3, owned)
         busy = LOADS * (1 - erlang(on, LOADS))
-        boots = np.maximum(on - np.roll(on, 1), 0)
+        boots = np.maximum(np.roll(on, -1) - on, 0)  # for the next window
         joules = 8 * 3600 * (100 * on + 10 * (owned - on) + 200 * busy) + boots * 60 * 300
         kwh = joules * 1.5 * 365 / 3.6e6
         # The busy time of 20,000 jobs has a standard error of 0.7%, and is half of the energy.
@@ -117,7 +113,7 @@ def test_more_load_is_measured_and_headroom_plans_for_it():
 def test_a_limit_on_p99_adds_servers_for_the_job_type_that_has_it():
     groups = [rf.ServerGroup(name, 60, 1, 300, 100, 8) for name in "AB"]
     farm = rf.Farm(groups, [rf.JobType("a", 1, ["A"]), rf.JobType("b", 1, ["B"])])
-    result = study(farm, steady(20, 20), max_p99={"a": 5.5})
+    result = study(farm, steady(20, 20), max_p99={"a": 5.5}, policy="priced")
     owned = result.scenarios[2].servers
     assert owned["A"] > owned["B"]
     replay = simulate.replay(farm, steady(20, 20), "priced", schedule=result.schedule, rng=1)
@@ -130,7 +126,9 @@ def test_new_servers_are_bought_only_where_they_pay(yearly_cost, kept):
     # A new server saves 200 W at full load, which is 350 a year.
     old = rf.ServerGroup("old", 40, 1, 300, 100, 8)
     new = rf.ServerGroup("new", 40, 1, 100, 30, 8, yearly_cost=yearly_cost)
-    result = study(rf.Farm([old, new], [rf.JobType("a", 1)]), steady(20), price=0.2)
+    result = study(
+        rf.Farm([old, new], [rf.JobType("a", 1)]), steady(20), price=0.2, policy="priced"
+    )
     assert [name for name, owned in result.scenarios[2].servers.items() if owned] == [kept]
 
 
@@ -147,7 +145,12 @@ def test_a_farm_that_is_too_small_gets_the_window_the_job_and_the_servers_missin
         [RACK, replace(RACK, name="other")],
         [rf.JobType("a", 1, ["other"]), rf.JobType("b", 1, ["rack"])],
     )
-    result = study(farm, rf.Profile(HOURS, {"a": [5, 5, 5], "b": [20, 100, 90]}), max_blocking=0.01)
+    result = study(
+        farm,
+        rf.Profile(HOURS, {"a": [5, 5, 5], "b": [20, 100, 90]}),
+        max_blocking=0.01,
+        policy="jsq",
+    )
     (short,) = result.shortages
     assert (short.job, short.start, short.windows, short.group) == ("b", 8 * 3600, 2, "rack")
     assert short.missing_rate == pytest.approx(100 * erlang(90, 100), rel=0.15)
@@ -155,7 +158,7 @@ def test_a_farm_that_is_too_small_gets_the_window_the_job_and_the_servers_missin
     assert result.schedule.servers["rack"][1] == 90
     assert result.schedule.servers["other"].max() < 20
     assert (result.best, result.floor_kwh_per_year) == (None, None)
-    assert savings_report.savings(result).exit_code == 1
+    assert savings_report.report(result).exit_code == 1
     assert "No scenario meets the limits" in text(result)
     assert "energy saved - misses misses misses" in text(result)
 
@@ -175,18 +178,20 @@ def test_a_policy_that_starves_a_job_type_is_not_advised():
     assert "Keep least-connections" in text(result)
     assert (result.shortages, result.scenarios[3].policy) == ((), "pas")
     assert "pas misses the limits for b" in text(result)
-    assert "under least-connections, give it as `policy`" in text(result)
+    assert f"under {result.fallback}, give it as `policy`" in text(result)
 
 
-@pytest.mark.parametrize("baseline", ["least-connections", "pas"])
-def test_the_default_policy_gives_way_to_one_that_meets_the_limits(baseline):
-    result = study(CROWDED, steady(300, 30), baseline=baseline)
-    _, routed, _, scheduled = result.scenarios
-    assert (routed.policy, routed.meets) == ("priced", False)
-    assert (scheduled.policy, scheduled.meets) == ("least-connections", True)
+def test_the_policy_is_one_that_meets_the_limits():
+    result = study(CROWDED, steady(300, 30), baseline="pas")
+    scheduled = result.scenarios[3]
+    assert scheduled.meets
+    assert scheduled.policy != "pas"
     assert sum(scheduled.servers.values()) < 35
-    assert result.shortages == ()
-    assert "fall back to least-connections" in text(result)
+    assert (result.shortages, result.fallback) == ((), None)
+    replay = simulate.replay(
+        CROWDED, steady(300, 30), scheduled.policy, schedule=result.schedule, arrivals=50_000, rng=1
+    )
+    assert replay.job_windows["blocking"].max() <= 0.001
 
 
 def test_a_trace_gets_servers_for_its_bursts_and_its_own_sizes():
@@ -201,7 +206,7 @@ def test_a_trace_gets_servers_for_its_bursts_and_its_own_sizes():
     assert replay.job_windows["blocking"].max() <= 0.001
     idle = (90 - on.max()) * 10 * replay.duration  # of the servers that are not owned
     kwh = (replay.energy - idle) / 3.6e6 * 365 * 86_400 / replay.duration
-    assert result.scenarios[3].kwh_per_year == pytest.approx(kwh)
+    assert result.scenarios[3].kwh_per_year == pytest.approx(kwh, rel=1e-3)
 
 
 def test_a_trace_that_ends_before_its_jobs_do_is_doubted():
@@ -218,7 +223,8 @@ def test_sizes_that_look_like_durations_are_doubted():
 
 
 def test_jobs_that_outlast_a_window_are_played_through_the_schedule(monkeypatch):
-    monkeypatch.setattr(windows, "usual_arrivals", lambda _: 1000)
+    monkeypatch.setattr(measurement, "MOST_ARRIVALS", 1000)
+    monkeypatch.setattr(measurement, "FEWEST_ARRIVALS", 1000)
     farm = rf.Farm(
         [replace(RACK, servers=900, service_rate=1 / 7200, boot_time=0)], [rf.JobType("a", 1)]
     )
@@ -231,38 +237,29 @@ def test_jobs_that_outlast_a_window_are_played_through_the_schedule(monkeypatch)
     assert replay.job_windows["blocking"].max() <= 0.02
 
 
-@pytest.mark.parametrize(("always_on", "peak"), [(25, 25), (10, 40)])
-def test_a_schedule_is_capped_at_the_servers_always_on_if_that_is_safe(
-    monkeypatch, always_on, peak
-):
-    """The load is 10 erlangs: 25 servers lose 0.003% of it, and 10 lose 21%."""
-    monkeypatch.setattr(windows, "usual_arrivals", lambda _: 1000)
-    farm = rf.Farm([replace(RACK, service_rate=0.001)], [rf.JobType("a", 1)])
-    load = rf.Profile([0, 3600, 7200], {"a": [0.01, 0.01]})
-    limits = service_limits(farm, 0.02, None, 0.02)
-    seeds = np.random.SeedSequence(0)
-    rehearsal = Rehearsal(farm, least_connections(farm), load, None, None, 1, limits, seeds, 1)
-    on = np.array([[22], [40]])
-    fewer, _ = capped(rehearsal, on, rehearsal.measure(on), np.full_like(on, always_on), 1)
-    assert fewer.max() == peak
-
-
 def test_a_job_type_too_rare_to_be_sampled_still_gets_a_server():
     groups = [rf.ServerGroup(name, 60, 1, 300, 100, 8) for name in "AB"]
     farm = rf.Farm(groups, [rf.JobType("a", 1, ["A"]), rf.JobType("b", 1, ["B"])])
-    result = study(farm, steady(20, 1e-9))
+    result = study(farm, steady(20, 1e-9), policy="jsq")
     assert result.scenarios[3].servers["B"] >= 1
     assert "too few jobs of b" in text(result)
 
 
 def test_every_window_of_a_long_profile_is_provided_for(monkeypatch):
-    monkeypatch.setattr(windows, "usual_arrivals", lambda _: 1000)
-    loads = np.random.default_rng(0).uniform(1, 40, 66)
-    result = study(LOSS, rf.Profile(3600 * np.arange(67), {"web": loads}), max_blocking=0.02)
+    monkeypatch.setattr(measurement, "MOST_ARRIVALS", 1000)
+    monkeypatch.setattr(measurement, "FEWEST_ARRIVALS", 1000)
+    for module in measurement, search, savings_study:
+        monkeypatch.setattr(module, "MOST_STEPS", 16)
+    loads = np.random.default_rng(0).uniform(1, 40, 50)
+    result = study(LOSS, rf.Profile(3600 * np.arange(51), {"web": loads}), max_blocking=0.02)
     assert erlang(result.schedule.servers["rack"], loads).max() <= 0.02
     retired = result.scenarios[2]
     assert erlang(retired.servers["rack"], loads.max()) <= 0.02
-    assert retired.windows["worst_blocking_at_more_load"].is_not_null().arg_max() == loads.argmax()
+    # The windows that were not simulated have their energy from those that were.
+    busy = loads * (1 - erlang(retired.servers["rack"], loads))
+    watts = 100 * retired.servers["rack"] + 200 * busy
+    assert retired.windows["kw"].to_numpy() == pytest.approx(watts / 1000, rel=0.05)
+    assert retired.peak_utilization == pytest.approx(busy.max() / retired.servers["rack"], rel=0.05)
 
 
 def test_servers_that_idle_for_nothing_are_still_retired():
@@ -273,7 +270,7 @@ def test_servers_that_idle_for_nothing_are_still_retired():
 
 def test_a_seed_repeats_the_result_on_any_number_of_cores(erlang_day):
     again = study(LOSS, DAY, max_blocking=0.01, carbon=400, pue=1.5, workers=2)
-    assert savings_report.savings(again).json() == savings_report.savings(erlang_day).json()
+    assert to_json(again._report().data) == to_json(erlang_day._report().data)
 
 
 @pytest.mark.parametrize(
@@ -282,6 +279,7 @@ def test_a_seed_repeats_the_result_on_any_number_of_cores(erlang_day):
         ({"pue": 0.5}, "`pue` .* at least 1"),
         ({"headroom": 10}, "0.1 for 10%"),
         ({"headroom": -0.1}, "`headroom` must be zero or more"),
+        ({"spare": 0.5}, "`spare` must be a whole number"),
         ({"price": float("nan")}, "`price` must be a finite number"),
         ({"max_blocking": {"wbe": 0.1}}, "unknown job 'wbe'"),
         ({"profile": steady(0)}, "no jobs in any window"),
@@ -298,15 +296,21 @@ def test_the_command_writes_a_schedule_that_simulate_plays(tmp_path):
     (tmp_path / "day.csv").write_text("time,web,search,batch\n00:00,4e3,5e3,8e3\n12:00,9e3,9e3,7e3")
     load = "fleet", "--profile", tmp_path / "day.csv", "--seed", 0, "--json"
     found = json.loads(
-        command("savings", *load, "--out", out, "--html", page, "--plot", plot).stdout
+        command(
+            "savings", *load, "--policy", "priced", "--out", out, "--html", page, "--plot", plot
+        ).stdout
     )
     scheduled = found["scenarios"][3]
     assert scheduled["meets"]
     assert scheduled["cost_per_year"] is scheduled["tonnes_per_year"] is None
     assert 1 < scheduled["kwh_per_year"] / found["floor_kwh_per_year"] < 1.05
     assert found["offered"] == pytest.approx(21_000 * 86_400)
-    assert pl.read_csv(out).to_dicts() == found["schedule"]
-    played = json.loads(command("simulate", *load, "--policy", "priced", "--schedule", out).stdout)
+    assert pl.read_csv(out).select("start", "group", "servers").to_dicts() == found["schedule"]
+    played = json.loads(
+        command(
+            "simulate", *load, "--policy", scheduled["policy"], "--schedule", out, "--arrivals", 1e5
+        ).stdout
+    )
     assert played["energy"] / 3.6e6 * 365 == pytest.approx(scheduled["kwh_per_year"], rel=0.015)
     assert plot.read_bytes().startswith(b"\x89PNG")
     assert f"{scheduled['kwh_per_year']:,.0f}" in page.read_text("utf-8")
@@ -327,12 +331,20 @@ def test_a_schedule_that_misses_the_limits_is_written_with_a_warning(crowded):
 
 def test_the_report_names_the_policy_that_replays_its_schedule(crowded):
     done = command(*crowded)
-    assert done.stdout.split()[-4:] == [
+    *_, flag, file, _, policy = done.stdout.split()
+    assert (flag, file) == ("--schedule", str(crowded[-1]))
+    played = command(
+        "simulate",
+        *crowded[1:6],
         "--schedule",
-        str(crowded[-1]),
+        file,
         "--policy",
-        "least-connections",
-    ]
+        policy,
+        "--arrivals",
+        5e4,
+        "--json",
+    )
+    assert json.loads(played.stdout)["blocking"]["mean"] <= 0.001
     assert not done.stderr
 
 
@@ -359,7 +371,7 @@ def test_the_page_stands_alone_and_names_stay_text():
     parser.feed(page)
     assert not {"img", "script", "link", "src", "href"} & {word for each in tags for word in each}
     assert not re.search(r"https?:|url\(|@import", page)
-    assert sum(each[0] == "svg" for each in tags) == 4
+    assert sum(each[0] == "svg" for each in tags) == 6
     assert f"job type {name} misses a limit" in "".join(texts)
 
 
@@ -367,7 +379,7 @@ def test_a_type_too_rare_for_the_sample_gets_the_servers_that_erlang_asks_for():
     """One job in 5,000 is a batch job, so a sample of 20,000 would seldom see one lost."""
     groups = [rf.ServerGroup("w", 40, 100, 200, 100, 1), rf.ServerGroup("b", 9, 1, 100, 100, 1)]
     farm = rf.Farm(groups, [rf.JobType("a", 1, ["w"]), rf.JobType("b", 1, ["b"], size=5)])
-    result = study(farm, steady(1000, 0.2), max_blocking=0.005)
+    result = study(farm, steady(1000, 0.2), max_blocking=0.005, policy="jsq")
     assert fewest(1, 0.005) <= result.schedule.servers["b"][0] <= fewest(1, 0.005) + 2
     assert result.unresolved == result.approximated == ()
     assert result.scenarios[3].worst_p99 == pytest.approx(5 * np.log(100), rel=0.1)

@@ -1,16 +1,41 @@
-"""The report of savings. The HTML page is made of the same parts."""
+"""The result of savings, and its report. The HTML page is made of the same parts."""
+
+from __future__ import annotations
 
 import math
 import shlex
-from collections.abc import Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from dataclasses import dataclass, field
+from typing import Any
 
-from rmab_farm._base.layout import count, names, page, paragraph, share, table
-from rmab_farm._base.reports import Report, fields
-from rmab_farm.farm.model import heading
-from rmab_farm.operations.capacity.scenarios import Savings, Scenario
+from rmab_farm._base.layout import (
+    amount,
+    count,
+    duration,
+    names,
+    page,
+    paragraph,
+    safe,
+    share,
+    table,
+)
+from rmab_farm._base.reports import Printable, Report, fields
+from rmab_farm.demand.profile import Profile, size_doubts
+from rmab_farm.demand.schedule import Schedule
+from rmab_farm.farm.model import Farm, heading
+from rmab_farm.operations.autoscaler import Autoscaler
+from rmab_farm.operations.capacity.backtest import (
+    FEWEST_DAYS,
+    FIXED_TARGET,
+    Backtest,
+    Strategy,
+    fixed_target,
+)
+from rmab_farm.operations.capacity.scenarios import Scenario
 from rmab_farm.operations.capacity.shortages import Shortage
-from rmab_farm.simulate.by_window.replay_doubts import of_sizes
+from rmab_farm.operations.service_limits import SAME_ENERGY
 
+ANY_SOURCE = ("FARM", "--profile", "RECENT")  # the words of a command, where the files are unknown
 _MOST_SHORTAGES = 10
 _OWNING = "in ownership cost"
 _METHODS = {
@@ -21,137 +46,284 @@ _METHODS = {
     "trace": "The trace is replayed from an empty farm, with its bursts. If it has no sizes, they "
     "are exponential.",
 }
+_Row = tuple[str, str, Callable[[Any], object]]  # a label, the field that it shows, and its format
+_SCENARIO_ROWS: Sequence[_Row] = (
+    ("cost (a year)", "cost_per_year", amount),
+    ("CO2 (tonnes a year)", "tonnes_per_year", amount),
+    ("peak utilisation", "peak_utilization", share),
+    ("jobs lost in all", "blocking", share),
+    ("jobs left unfinished", "unfinished", share),
+    ("worst blocking", "worst_blocking", share),
+    ("the same at 10% more load", "worst_blocking_at_more_load", share),
+    ("worst p99", "worst_p99", duration),
+    ("meets the limits", "meets", bool),
+)
+_STRATEGY_ROWS: Sequence[_Row] = (
+    ("cost (a year)", "cost_per_year", amount),
+    ("peak utilisation", "peak_utilization", share),
+    ("jobs lost, of the worst type", "blocking", share),
+    ("p99, of the worst type", "jobs", lambda jobs: duration(jobs["p99"].max())),
+    ("meets the limits", "meets", bool),
+    ("windows over a limit", "windows", lambda windows: windows["over"].sum()),
+    ("worst blocking in a window", "worst_blocking", share),
+    ("worst p99 in a window", "worst_p99", duration),
+)
 
 
-def savings(result: Savings, *closing: str) -> Report:
-    """The answer, the scenarios, the risk and the assumptions. It exits with 1 if none meets."""
+@dataclass(frozen=True, eq=False)
+class Savings(Printable):
+    """What routing, retiring and switching off would save in a year, and at what risk.
+
+    Attributes
+    ----------
+    scenarios : tuple of Scenario
+        "baseline", "routed", "retired" and "scheduled", in that order.
+    best : str or None
+        The cheapest scenario that meets the limits, or None if none does. Of those within 1%, it
+        is the one with a clearly shorter p99, or else the first.
+    floor_kwh_per_year : float or None
+        No schedule and policy that carries every job uses less. None if none can carry them.
+    floor_with_blocking_kwh_per_year : float or None
+        Likewise, for one that loses as many jobs as the limits allow.
+    schedule : Schedule
+        x_kt: the servers that are on in "scheduled". `simulate.replay` plays it.
+    offered : float
+        The jobs in the profile or trace.
+    shortages : tuple of Shortage
+        The job types that miss a limit with every server on, at the load with its headroom, under
+        the `fallback` if there is one and otherwise under that of "routed".
+    max_blocking, max_p99 : mapping of str to float
+        The limits by job type, infinite where there is none.
+    headroom, pue : float
+        As given.
+    method : str
+        "steady" (each window simulated as a steady state), "played" (Poisson arrivals played
+        through the windows in order) or "trace" (the recorded arrivals replayed).
+    unresolved : tuple of str
+        The job types with so few arrivals in some window's sample that one loss is over the limit.
+    approximated : tuple of str
+        The job types that share servers and are too rare to sample in some window. They were
+        measured there as more and smaller jobs of the same load, which gives rough metrics.
+    seed : int
+        Repeats the result when given as `rng`.
+    profile : Profile
+        The rates by window, with the price and carbon that were used.
+    farm : Farm
+        The farm that was studied.
+    fallback : str or None
+        A policy that meets the limits with every server on, where the `policy` given misses them.
+    backtest : Backtest or None
+        An autoscaler that was chosen on the first half of the load, and judged on the second. Its
+        fields are `start`, `floor_kwh_per_year`, `autoscaler`, `schedule` and `strategies`. None
+        for a load of under four days.
+    """
+
+    scenarios: tuple[Scenario, ...]
+    best: str | None
+    floor_kwh_per_year: float | None
+    floor_with_blocking_kwh_per_year: float | None
+    schedule: Schedule
+    offered: float
+    shortages: tuple[Shortage, ...]
+    max_blocking: Mapping[str, float]
+    max_p99: Mapping[str, float]
+    headroom: float
+    pue: float
+    method: str
+    unresolved: tuple[str, ...]
+    approximated: tuple[str, ...]
+    seed: int
+    profile: Profile
+    farm: Farm
+    fallback: str | None = None
+    backtest: Backtest | None = None
+    _notes: tuple[str, ...] = field(default=(), repr=False)
+
+    def _report(self) -> Report:
+        return report(self)
+
+
+def report(result: Savings, *closing: str, source: Sequence[str] = ANY_SOURCE) -> Report:
+    """The answer, the tables and the assumptions. It exits with 1 if nothing meets the limits.
+
+    `source` has the words that name the farm and the load on a command line.
+    """
+    tested = result.backtest
+    answer = verdict(result)
+    blocks = [heading(result.farm), *map(paragraph, answer)]
+    if tested:
+        command = autoscale_command(result, source)
+        answer.append(command)
+        blocks += [safe(command), strategy_table(tested), paragraph(*strategy_key(tested))]
+        blocks += map(paragraph, hindsight(result))
     text = page(
-        heading(result.farm),
-        *map(paragraph, verdict(result)),
+        *blocks,
         *map(paragraph, doubts(result)),
         scenario_table(result),
-        paragraph(*key(result)),
+        paragraph(*scenario_key(result)),
         server_table(result),
         paragraph(*assumptions(result)),
         *map(paragraph, closing),
     )
-    data = fields(result, "profile", "farm") | {
+    data = fields(result, "profile") | {
         "scenarios": [fields(each, "windows") for each in result.scenarios],
-        "schedule": result.schedule.to_frame(),
+        "schedule": _rows(result.schedule),
+        "backtest": tested and _backtest_data(tested),
         "duration": result.profile.edges[-1],
-        "verdict": verdict(result),
+        "verdict": answer,
         "notes": list(doubts(result)),
     }
-    return Report(text, data, exit_code=int(result.best is None))
+    return Report(text, data, exit_code=int(advised(result) is None))
 
 
-def amount(value: float | None) -> str:
-    """Whole units, or three digits of a small amount."""
-    if value is None or math.isnan(value):
-        return "-"
-    return f"{value:,.0f}" if abs(value) >= 100 else f"{value:.3g}"
-
-
-def duration(seconds: float | None) -> str:
-    """A time in the unit that suits it."""
-    if seconds is None or math.isnan(seconds):
-        return "-"
-    units = ("days", 86_400, 3), ("h", 3600, 1), ("min", 60, 2), ("s", 1, 1), ("ms", 1e-3, 0)
-    unit, size = next((name, size) for name, size, least in units if seconds >= least * size)
-    return f"{amount(seconds / size)} {unit}"
-
-
-def chosen(result: Savings) -> Scenario | None:
-    """The scenario that is advised."""
-    return next((each for each in result.scenarios if each.name == result.best), None)
-
-
-def saved(result: Savings, scenario: Scenario) -> dict[str, float]:
-    """What a scenario saves in a year against the baseline, by unit."""
-    today = result.scenarios[0]
-    found = {"kWh": today.kwh_per_year - scenario.kwh_per_year}
-    if today.cost_per_year is not None and scenario.cost_per_year is not None:
-        cost = today.cost_per_year - scenario.cost_per_year
-        owning = sum(
-            group.yearly_cost * (group.servers - scenario.servers[group.name])
-            for group in result.farm.groups
-        )
-        found |= {"in energy cost": cost - owning, _OWNING: owning} if owning else {"in cost": cost}
-    if today.tonnes_per_year is not None and scenario.tonnes_per_year is not None:
-        found["tonnes of CO2"] = today.tonnes_per_year - scenario.tonnes_per_year
-    return found
+def advised(result: Savings) -> Scenario | Strategy | None:
+    """What to do. It comes from the backtest if there is one."""
+    if result.backtest is None:
+        return _best_scenario(result)
+    always_on, usual, repeated, autoscaled = result.backtest.strategies
+    meeting = [each for each in (autoscaled, usual, always_on) if each.meets]
+    if not meeting:
+        return repeated if repeated.meets else None
+    least = min(map(_burden, meeting))
+    return next(each for each in meeting if _burden(each) <= least + SAME_ENERGY * abs(least))
 
 
 def verdict(result: Savings) -> list[str]:
-    """The answer, as paragraphs."""
-    today, best = result.scenarios[0], chosen(result)
-    short = [_fallback(result)] if result.fallback else []
-    short += [_shortage(result, each) for each in result.shortages[:_MOST_SHORTAGES]]
-    if len(result.shortages) > _MOST_SHORTAGES:
-        short.append(f"In all, {len(result.shortages):,} job types miss a limit.")
-    if best is None:
-        return [
-            "No scenario meets the limits, even with every server on. The figures below are those "
-            "of a farm that loses or delays jobs, and are no saving to count on.",
-            *short,
-        ]
-    if best is today:
-        return [f"Keep {today.policy}: no other scenario meets the limits for less.", *short]
-    owned, servers = sum(best.servers.values()), sum(today.servers.values())
-    verb = "Keep routing" if best.policy == today.policy else "Route"
-    steps = [f"{verb} jobs by the policy {best.policy}"]
-    if owned < servers:
-        steps.append(f"own {owned:,} of the {servers:,} servers")
-    if best.name == "scheduled":
-        on = result.schedule.servers_for(result.farm).sum(axis=1)
-        steps.append(f"have between {on.min():,} and {on.max():,} on as the load changes")
-    changes = [
-        f"{'saves' if value >= 0 else 'adds'} {amount(abs(value))} {unit}"
-        + f" ({share(abs(value) / (today.kwh_per_year or 1))})" * (unit == "kWh")
-        for unit, value in saved(result, best).items()
-    ]
-    if all(each.startswith("saves") for each in changes):
-        changes[1:] = [each.removeprefix("saves ") for each in changes[1:]]
-    unbought = (
-        " The baseline owns and powers every server listed. If some are not bought yet, their "
-        "yearly_cost and energy are no saving on today; for that, run without them."
+    """The answer, as paragraphs. With a backtest, `autoscale_command` follows them."""
+    first, *rest = _tested(result, result.backtest) if result.backtest else hindsight(result)
+    # Sizes in the wrong unit make every figure wrong, so that is said before any.
+    return [" ".join([*size_doubts(result.farm, result.profile), first]), *rest]
+
+
+def _tested(result: Savings, tested: Backtest) -> list[str]:
+    always_on, usual, _, autoscaled = tested.strategies
+    best = advised(result)
+    days = f"the last {duration(result.profile.edges[-1] - tested.start)}"
+    if best is autoscaled:
+        advice = f"Route jobs by the policy {autoscaled.policy}, and switch servers by a rule."
+    elif best is usual:
+        advice = (
+            f"Route jobs by the policy {usual.policy}, and switch servers for a fixed target of "
+            f"{share(FIXED_TARGET)}: a rule that was chosen for this load did no better."
+        )
+    elif best is always_on:
+        advice = f"Keep {always_on.policy} on every server: no autoscaler met the limits for less."
+    elif best is not None:
+        advice = f"Only the first half's schedule met the limits in {days}, and no autoscaler did."
+    else:
+        closest = min(reversed(tested.strategies), key=lambda each: _times_over(result, each))
+        advice = (
+            f"Nothing meets the limits in {days}. The closest is {closest.name}, under "
+            f"{closest.policy}, which misses them for {_misses(result, closest)}."
+        )
+    figures = (
+        f"The rule was chosen on the first {duration(tested.start)}, and tested on {days}, which "
+        f"it had not seen. There it used {amount(autoscaled.kwh_per_year)} kWh a year: "
+        f"{_against(autoscaled, always_on)} {always_on.policy} on every server, and "
+        f"{_against(autoscaled, usual)} an autoscaler with a fixed target of {share(FIXED_TARGET)}."
     )
-    todays = "" if today.meets else f", which {today.policy} does not"
+    if best is autoscaled:
+        figures += f" In a year, against today, that {_changes(result, autoscaled)}."
+    if autoscaled.meets:
+        limits = (
+            f"It met the limits, and lost {share(autoscaled.blocking)} of the worst type's jobs."
+        )
+    else:
+        limits = (
+            f"It missed the limits for {_misses(result, autoscaled)}; `headroom` and `spare` give "
+            "a more cautious rule."
+        )
+    lead_in = "The fixed target's command" if best is usual else "The rule's command"
     return [
-        f"{_listed(steps)} (scenario {best.name}). In a year, against {today.policy} on every "
-        f"server, that {_listed(changes)}." + unbought * (_OWNING in saved(result, best)),
-        " ".join([f"It meets the limits in every window{todays}.", *_worse(today, best)]),
-        _at_more_load(result, best),
-        *short,
+        f"{advice} {figures}",
+        f"{limits} {_windows_over(result, tested)} {lead_in}, to run on the latest load before "
+        "each window, is:",
     ]
+
+
+def autoscale_command(result: Savings, source: Sequence[str] = ANY_SOURCE) -> str:
+    """The command for the backtest's rule, or for the fixed target if that is advised."""
+    assert result.backtest is not None
+    rule: Autoscaler = result.backtest.autoscaler
+    if advised(result) is result.backtest.strategies[1]:
+        rule = fixed_target(rule.spare)
+    numbers = {
+        "--memory": f"{rule.memory / 3600:g}h",
+        "--days": rule.days,
+        "--margin": f"{rule.margin:.6g}",
+        "--spare": rule.spare,
+    }
+    options = " ".join(f"{flag} {value}" for flag, value in numbers.items())
+    return f"rmab-farm autoscale {shlex.join(source)} {options}"
+
+
+def hindsight(result: Savings) -> list[str]:
+    """What the scenarios come to, as paragraphs."""
+    today = result.scenarios[0]
+    best = _best_scenario(result)
+    faults = [_fallback(result)] if result.fallback else []
+    faults += [_shortage(result, each) for each in result.shortages[:_MOST_SHORTAGES]]
+    if len(result.shortages) > _MOST_SHORTAGES:
+        faults.append(f"In all, {len(result.shortages):,} job types miss a limit.")
+
+    if result.backtest:
+        opening = "The scenarios below have hindsight: they know the whole load ahead."
+        caveat = ""
+    else:
+        opening = ""
+        caveat = (
+            "This is hindsight, untested on other days: the servers are fitted to the very load "
+            f"that they are measured on. Give {FEWEST_DAYS} days of load or more for a backtest."
+        )
+    if best is None:
+        answer = (
+            "No scenario meets the limits in every window, even with every server on. Their "
+            "figures are those of a farm that loses or delays jobs, and no saving to count on."
+        )
+    elif best is today:
+        answer = f"Keep {today.policy}: no other scenario meets the limits for less."
+    else:
+        answer = _scenario_advice(result, best)
+    first = " ".join(filter(None, [opening, answer, caveat]))
+    if best is None or best is today or result.backtest:
+        return [first, *faults]
+
+    meets = "It meets the limits in every window"
+    meets += "." if today.meets else f", which {today.policy} does not."
+    fullest = ""
+    if best.peak_utilization is not None:
+        fullest = f"Its servers run at up to {share(best.peak_utilization)} of their capacity."
+    service = " ".join(filter(None, [meets, fullest, *_worse(today, best)]))
+    return [first, service, _at_more_load(result, best), *faults]
+
+
+def saved(result: Savings, option: Scenario | Strategy) -> dict[str, float]:
+    """What a scenario or a strategy saves in a year against today, by unit."""
+    today: Scenario | Strategy = result.scenarios[0]
+    owning = 0.0
+    if isinstance(option, Scenario):
+        for group in result.farm.groups:
+            owning += group.yearly_cost * (group.servers - option.servers[group.name])
+    elif result.backtest:
+        today = result.backtest.strategies[0]
+    found = {"kWh": today.kwh_per_year - option.kwh_per_year}
+    if today.cost_per_year is not None and option.cost_per_year is not None:
+        found["in energy cost"] = today.cost_per_year - option.cost_per_year - owning
+        if owning:
+            found[_OWNING] = owning
+    if today.tonnes_per_year is not None and option.tonnes_per_year is not None:
+        found["tonnes of CO2"] = today.tonnes_per_year - option.tonnes_per_year
+    return found
+
+
+def strategy_table(tested: Backtest) -> str:
+    """A column for each strategy and one for the floor."""
+    return _table("second half", tested.strategies, tested.floor_kwh_per_year, _STRATEGY_ROWS)
 
 
 def scenario_table(result: Savings) -> str:
     """A column for each scenario and one for the floor."""
-    every, today, floor = result.scenarios, result.scenarios[0], result.floor_kwh_per_year
-
-    def saving(kwh: float | None) -> str:
-        return "-" if kwh is None or not today.kwh_per_year else share(1 - kwh / today.kwh_per_year)
-
-    # What is saved by failing the jobs is not shown as a saving.
-    savings = [saving(each.kwh_per_year) if each.meets else "misses" for each in every[1:]]
-    rows: list[list[object]] = [
-        ["energy (kWh a year)", *(amount(each.kwh_per_year) for each in every), amount(floor)],
-        ["energy saved", "-", *savings, saving(floor)],
-    ]
-    for label, name, write in (
-        ("cost (a year)", "cost_per_year", amount),
-        ("CO2 (tonnes a year)", "tonnes_per_year", amount),
-        ("jobs lost in all", "blocking", share),
-        ("jobs left unfinished", "unfinished", share),
-        ("worst blocking", "worst_blocking", share),
-        ("the same at 10% more load", "worst_blocking_at_more_load", share),
-        ("worst p99", "worst_p99", duration),
-        ("meets the limits", "meets", bool),
-    ):
-        if getattr(today, name) is not None:
-            rows.append([label, *(write(getattr(each, name)) for each in every), ""])
-    return table(["", *(each.name for each in every), "floor"], rows)
+    return _table("with hindsight", result.scenarios, result.floor_kwh_per_year, _SCENARIO_ROWS)
 
 
 def server_table(result: Savings) -> str:
@@ -167,20 +339,37 @@ def server_table(result: Savings) -> str:
     return table(header, [total, *rows] if len(rows) > 1 else rows)
 
 
-def key(result: Savings) -> Iterator[str]:
-    """What the table's columns and rows mean."""
-    today, routed = result.scenarios[:2]
+def strategy_key(tested: Backtest) -> Iterator[str]:
+    """What the columns of the backtest mean."""
+    always_on, usual, _, autoscaled = tested.strategies
     yield (
-        f"baseline routes jobs by the policy {today.policy}, and routed by {routed.policy}, both "
-        "with every server on. retired owns only the servers needed and keeps them on, and "
-        "scheduled switches them by window. Blocking is the share of a job type's jobs that is "
-        "lost, p99 the time within which 99% of them end, and worst that of any type and window."
+        f"always-on routes jobs by the policy {always_on.policy}, fixed-target by {usual.policy}, "
+        f"and the others by {autoscaled.policy}. fixed-target has servers for the last hour's peak "
+        f"at {share(FIXED_TARGET)} of their capacity. repeated runs the first half's schedule, "
+        "with 10% headroom. Here the limits are judged for each job type over the whole half."
     )
-    if (floor := result.floor_kwh_per_year) is None:
+
+
+def scenario_key(result: Savings) -> Iterator[str]:
+    """What the columns and rows of the scenarios mean."""
+    by_policy: dict[str, list[str]] = {}
+    for each in result.scenarios:
+        by_policy.setdefault(each.policy, []).append(each.name)
+    policies = [f"{policy} in {_listed(users)}" for policy, users in by_policy.items()]
+    yield (
+        f"The policy is {'; '.join(policies)}. baseline and routed have every server on. retired "
+        "owns only the servers needed and keeps them on, and scheduled switches them by window. "
+        "Utilisation is the work done over the capacity that is on. Blocking is the share of a job "
+        "type's jobs that is lost, p99 the time within which 99% of them end, and worst that of "
+        "any type and window."
+    )
+    floor = result.floor_kwh_per_year
+    if floor is None:
         yield "There is no floor, since no schedule can carry every job."
         return
     yield "The floor is the least energy of any schedule that carries every job."
-    if below := [each.name for each in result.scenarios if each.kwh_per_year < floor]:
+    below = [each.name for each in result.scenarios if each.kwh_per_year < floor]
+    if below:
         yield (
             f"A scenario can fall below it ({names(below)}) by the jobs that it loses or leaves "
             "unfinished, or by the luck of its sample. With all the blocking that the limits "
@@ -190,10 +379,8 @@ def key(result: Savings) -> Iterator[str]:
 
 def doubts(result: Savings) -> Iterator[str]:
     """Where the measurement itself is weak, as paragraphs."""
-    farm, profile = result.farm, result.profile
-    jobs = profile.lengths @ profile.rates_for(farm)
-    yield from of_sizes(farm, float(jobs @ profile.sizes_for(farm) / (jobs @ farm.sizes)))
-    if (unfinished := (chosen(result) or result.scenarios[-1]).unfinished or 0) > 0.02:
+    unfinished = (_best_scenario(result) or result.scenarios[-1]).unfinished or 0
+    if unfinished > 0.02:
         yield (
             f"{share(unfinished)} of the jobs are unfinished when the trace ends, so it is "
             "too short for this farm. Energy, blocking and p99 come out low, and savings too high."
@@ -212,10 +399,10 @@ def doubts(result: Savings) -> Iterator[str]:
 
 def replay(result: Savings, file: str, baseline: str, policy: str | None) -> str:
     """How to play the schedule in `file`. The policies are as the user spelt them."""
-    today, scheduled = result.scenarios[0], result.scenarios[-1]
-    policy = policy or (baseline if result.fallback == today.policy else scheduled.policy)
+    today, *_, scheduled = result.scenarios
+    policy = policy or (baseline if scheduled.policy == today.policy else scheduled.policy)
     return (
-        "To replay the schedule, with the same farm and load: rmab-farm simulate ... "
+        "To replay the schedule of scheduled, with the same farm and load: rmab-farm simulate ... "
         + shlex.join(["--schedule", file, "--policy", policy])
     )
 
@@ -235,22 +422,23 @@ def schedule_doubts(result: Savings) -> Iterator[str]:
 
 def assumptions(result: Savings) -> Iterator[str]:
     """What the figures rest on, as sentences."""
-    profile, groups = result.profile, result.farm.groups
-    yield (
-        "Rates are per second and power is in watts."
-        + f" Energy is multiplied by a PUE of {result.pue:g}." * (result.pue != 1)
-    )
+    profile = result.profile
+    groups = result.farm.groups
+    yield "Rates are per second and power is in watts."
+    if result.pue != 1:
+        yield f"Energy is multiplied by a PUE of {result.pue:g}."
     yield (
         f"The load is {amount(result.offered)} jobs in {count(len(profile), 'window')} over "
         f"{duration(profile.edges[-1])}, repeated for 365 days."
     )
     yield _METHODS[result.method]
+    yield from result._notes
     blocking = _limits({job: share(limit) for job, limit in result.max_blocking.items()})
     p99 = {job: duration(x) if x < math.inf else "none" for job, x in result.max_p99.items()}
-    yield f"The limit in each window is {blocking} on blocking, and {_limits(p99)} on p99."
+    yield f"The limit is {blocking} on blocking, and {_limits(p99)} on p99."
     for column, sentence in ((profile.price, "costs {}"), (profile.carbon, "emits {} g of CO2")):
         if column is not None:
-            span = " to ".join(dict.fromkeys(f"{each:g}" for each in (min(column), max(column))))
+            span = " to ".join(dict.fromkeys(f"{each:.4g}" for each in (min(column), max(column))))
             yield f"A kWh {sentence.format(span)}."
     if any(group.yearly_cost for group in groups):
         yield (
@@ -264,6 +452,124 @@ def assumptions(result: Savings) -> Iterator[str]:
     if not any(group.boot_time or group.off_power for group in groups):
         yield "No group has a boot_time or off_power, so a server starts at once, and off is free."
     yield f"Seed {result.seed}."
+
+
+def _best_scenario(result: Savings) -> Scenario | None:
+    return next((each for each in result.scenarios if each.name == result.best), None)
+
+
+def _burden(strategy: Strategy) -> float:
+    """Every strategy owns every server, so one that pays nothing for energy is judged by energy."""
+    return strategy.cost_per_year or strategy.kwh_per_year
+
+
+def _rows(schedule: Schedule) -> object:
+    return schedule.to_frame().select("start", "group", "servers")
+
+
+def _backtest_data(tested: Backtest) -> dict[str, object]:
+    strategies = [fields(each, "tonnes_per_year", "jobs", "windows") for each in tested.strategies]
+    return fields(tested) | {"schedule": _rows(tested.schedule), "strategies": strategies}
+
+
+def _table(
+    title: str, options: Sequence[Scenario | Strategy], floor: float | None, more: Sequence[_Row]
+) -> str:
+    today = options[0]
+
+    def saving(kwh: float | None) -> str:
+        return "-" if kwh is None or not today.kwh_per_year else share(1 - kwh / today.kwh_per_year)
+
+    # What is saved by failing the jobs is not shown as a saving.
+    savings = [saving(each.kwh_per_year) if each.meets else "misses" for each in options[1:]]
+    rows: list[list[object]] = [
+        ["energy (kWh a year)", *(amount(each.kwh_per_year) for each in options), amount(floor)],
+        ["energy saved", "-", *savings, saving(floor)],
+    ]
+    for label, name, write in more:
+        if getattr(today, name) is not None:
+            rows.append([label, *(write(getattr(each, name)) for each in options), ""])
+    return table([title, *(each.name for each in options), "floor"], rows)
+
+
+def _against(one: Strategy, other: Strategy) -> str:
+    change = one.kwh_per_year / (other.kwh_per_year or 1) - 1
+    return f"{share(abs(change))} {'more' if change > 0 else 'less'} than"
+
+
+def _times_over(result: Savings, strategy: Strategy) -> float:
+    return float(
+        max(
+            max(lost / (result.max_blocking[job] or 1e-12), (p99 or 0) / result.max_p99[job])
+            for job, lost, p99 in strategy.jobs.rows()
+        )
+    )
+
+
+def _misses(result: Savings, option: Scenario | Strategy) -> str:
+    """The job types that are over a limit, with their figures."""
+    return names(
+        [
+            f"{job} ({share(lost)} lost, p99 {duration(p99)})"
+            for job, lost, p99, *_ in option.jobs.rows()
+            if lost > result.max_blocking[job] or (p99 or 0) > result.max_p99[job]
+        ]
+    )
+
+
+def _windows_over(result: Savings, tested: Backtest) -> str:
+    autoscaled = tested.strategies[-1]
+    windows = autoscaled.windows
+    fullest = f"Its servers ran at up to {share(autoscaled.peak_utilization)} of their capacity"
+    over = windows.filter("over").sort("worst_blocking", "worst_p99", nulls_last=False)
+    if over.is_empty():
+        return f"{fullest}, and none of the {len(windows):,} windows was over a limit."
+    worst = over.row(-1, named=True)
+    return (
+        f"{fullest}, and it was over a limit in {len(over):,} of the {len(windows):,} windows. In "
+        f"the worst, from time {result.profile.time_label(tested.start + worst['start'])}, a job "
+        f"type lost {share(worst['worst_blocking'])} and the longest p99 was "
+        f"{duration(worst['worst_p99'])}."
+    )
+
+
+def _scenario_advice(result: Savings, best: Scenario) -> str:
+    today = result.scenarios[0]
+    owned = sum(best.servers.values())
+    servers = sum(today.servers.values())
+    verb = "Keep routing" if best.policy == today.policy else "Route"
+    steps = [f"{verb} jobs by the policy {best.policy}"]
+    if owned < servers:
+        steps.append(f"own {owned:,} of the {servers:,} servers")
+    if best.name == "scheduled":
+        on = result.schedule.servers_for(result.farm).sum(axis=1)
+        steps.append(f"have between {on.min():,} and {on.max():,} on as the load changes")
+    advice = (
+        f"{_listed(steps)} (scenario {best.name}). In a year, against {today.policy} on every "
+        f"server, that {_changes(result, best)}."
+    )
+    if result.backtest:
+        advice = f"At best, {advice[0].lower()}{advice[1:]}"
+    if _OWNING in saved(result, best):
+        advice += (
+            " The baseline owns and powers every server listed. If some are not bought yet, their "
+            "yearly_cost and energy are no saving on today; for that, run without them."
+        )
+    return advice
+
+
+def _changes(result: Savings, option: Scenario | Strategy) -> str:
+    """Such as "saves 900 kWh (30%) and 180 in energy cost"."""
+    changes = []
+    verb_before = ""
+    for unit, value in saved(result, option).items():
+        verb = "saves " if value >= 0 else "adds "
+        change = f"{'' if verb == verb_before else verb}{amount(abs(value))} {unit}"
+        if unit == "kWh" and isinstance(option, Scenario):
+            change += f" ({share(abs(value) / (result.scenarios[0].kwh_per_year or 1))})"
+        changes.append(change)
+        verb_before = verb
+    return _listed(changes)
 
 
 def _worse(today: Scenario, best: Scenario) -> Iterator[str]:
@@ -286,47 +592,41 @@ def _at_more_load(result: Savings, best: Scenario) -> str:
         if job["worst_blocking_at_more_load"] > result.max_blocking[job["name"]]
     ]
     planned = f"{share(result.headroom)} of headroom" if result.headroom else "no headroom"
-    known = f"This takes the load as known ahead, with {planned}. At 10% more load,"
+    opening = f"It has {planned}. At 10% more load,"
     if not over:
-        return f"{known} blocking stays within its limit."
+        return f"{opening} blocking stays within its limit."
+    remedy = " `headroom` 0.1 plans for that." if result.headroom < 0.1 else ""
     return (
-        f"{known} up to {share(best.worst_blocking_at_more_load)} of a type's jobs are lost in a "
-        f"window, over the limit for {names(over)}."
-        + " `headroom` 0.1 plans for that."
-        * (result.headroom < 0.1)
+        f"{opening} up to {share(best.worst_blocking_at_more_load)} of a type's jobs are lost in a "
+        f"window, over the limit for {names(over)}.{remedy}"
     )
 
 
 def _fallback(result: Savings) -> str:
-    routed, scheduled = result.scenarios[1], result.scenarios[-1]
+    _, routed, _, scheduled = result.scenarios
     fault = f"misses the limits with {share(result.headroom)} of headroom"
     if not routed.meets:
-        over = [
-            f"{job} ({share(lost)} lost, p99 {duration(p99)})"
-            for job, lost, p99, _ in routed.jobs.rows()
-            if lost > result.max_blocking[job] or (p99 or 0) > result.max_p99[job]
-        ]
-        fault = f"misses the limits for {names(over)} at worst"
-    way_on = (
-        f"To retire and schedule under {result.fallback}, give it as `policy`."
-        if scheduled.policy == routed.policy
-        else f"So retired and scheduled fall back to {result.fallback}."
-    )
+        fault = f"misses the limits for {_misses(result, routed)} at worst"
+    way_on = ""
+    if scheduled.policy != result.fallback:
+        way_on = f" To retire and schedule under {result.fallback}, give it as `policy`."
     return (
         f"With every server on, {routed.policy} {fault}. The cause is the policy, since "
-        f"{result.fallback} meets them on the same servers. {way_on}"
+        f"{result.fallback} meets them on the same servers.{way_on}"
     )
 
 
 def _shortage(result: Savings, short: Shortage) -> str:
     load = f" and {share(result.headroom)} of headroom" if result.headroom else ""
     faults = []
-    if short.blocking > (limit := result.max_blocking[short.job]):
+    limit = result.max_blocking[short.job]
+    if short.blocking > limit:
         faults.append(
             f"loses {share(short.blocking)} of its jobs (the limit is {share(limit)}), or "
             f"{amount(short.missing_rate)} a second"
         )
-    if short.p99 > (limit := result.max_p99[short.job]):
+    limit = result.max_p99[short.job]
+    if short.p99 > limit:
         faults.append(f"has a p99 of {duration(short.p99)} (the limit is {duration(limit)})")
     if short.missing_servers is None:
         remedy = f"No number of extra {short.group} servers was found that mends it."
@@ -343,7 +643,8 @@ def _shortage(result: Savings, short: Shortage) -> str:
 
 
 def _limits(by_job: Mapping[str, str]) -> str:
-    if len(distinct := set(by_job.values())) == 1:
+    distinct = set(by_job.values())
+    if len(distinct) == 1:
         return distinct.pop()
     return names([f"{limit} for {job}" for job, limit in by_job.items()])
 

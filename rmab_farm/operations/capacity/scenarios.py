@@ -1,36 +1,33 @@
-"""What `savings` returns, and the accounts that turn a simulation into a year's totals."""
+"""A way to run the farm, the accounts that give its totals for a year, and which to prefer."""
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import NamedTuple
 
 import numpy as np
 import polars as pl
 
-from rmab_farm._base.reports import Printable, Report
-from rmab_farm.demand.profile import Profile
-from rmab_farm.demand.schedule import Schedule
-from rmab_farm.farm.model import Farm, Floats, Ints
-from rmab_farm.operations.capacity.rehearsal import Rehearsal, blocking
-from rmab_farm.operations.capacity.shortages import Shortage
-from rmab_farm.operations.provisioning import Tariff
-from rmab_farm.simulate.by_window.window_totals import WindowTotals
+from rmab_farm.farm.model import Floats, Ints
+from rmab_farm.operations.capacity.load import Load
+from rmab_farm.operations.capacity.measurement import Outcome
+from rmab_farm.operations.provisioning import Tariff, boot_energies, least_energy
+from rmab_farm.operations.service_limits import CLEARLY_SHORTER, SAME_ENERGY
+from rmab_farm.policy.ranks import Policy
 
 YEAR = 365 * 86_400  # seconds
 KWH = 3.6e6  # joules
-MORE_LOAD = 1.1
 
 
 @dataclass(frozen=True, eq=False)
 class Scenario:
-    """One way to run the farm, measured on random numbers that played no part in choosing it.
+    """One way to run the farm, measured on jobs that played no part in choosing it.
 
     Attributes
     ----------
     name : str
-        "baseline" (all servers, today's policy), "routed" (all servers, the new policy),
+        "baseline" (all servers, today's policy), "routed" (all servers, the best policy),
         "retired" (the fewest servers to own, always on) or "scheduled" (switched by window).
     policy : str
         The name of the policy that routes the jobs.
@@ -56,20 +53,10 @@ class Scenario:
     jobs : polars.DataFrame
         `name`, `worst_blocking`, `worst_p99` and `worst_blocking_at_more_load` by job type.
     windows : polars.DataFrame
-        `start`, `end`, `kw` (the mean power, times the PUE), `worst_blocking`, `worst_p99` and
-        `worst_blocking_at_more_load` by window. In a long profile on servers that never change,
-        the last is measured only in the busiest windows, and is null in the others.
-
-    Examples
-    --------
-    >>> import polars as pl, rmab_farm as rf
-    >>> from rmab_farm.files.traces import read_trace
-    >>> from rmab_farm.studies import savings
-    >>> farm = rf.Farm([rf.ServerGroup("rack", 5, 1, 300, 100, 1)], [rf.JobType("web", 1)])
-    >>> log = read_trace(pl.DataFrame({"time": [0, 0, 600, 1200], "size": [9, 9, 9, 9]}))
-    >>> retired = savings(farm, log, window=600).scenarios[2]
-    >>> retired.servers, retired.meets
-    ({'rack': 2}, True)
+        `start`, `end`, `kw` (the mean power, times the PUE), `worst_blocking`, `worst_p99`,
+        `worst_blocking_at_more_load` and `utilization` by window.
+    peak_utilization : float
+        In the fullest window, the work done over what the servers that are on could do.
     """
 
     name: str
@@ -86,157 +73,132 @@ class Scenario:
     unfinished: float | None
     jobs: pl.DataFrame = field(repr=False)
     windows: pl.DataFrame = field(repr=False)
+    peak_utilization: float | None = None
 
     @property
     def burden(self) -> float:
-        """What `savings` minimises: `cost_per_year`, or `kwh_per_year` if nothing costs money."""
-        return self.cost_per_year or self.kwh_per_year
+        """What `savings` minimises: `cost_per_year`, or `kwh_per_year` if there is no price."""
+        return self.kwh_per_year if self.cost_per_year is None else self.cost_per_year
 
 
-@dataclass(frozen=True, eq=False)
-class Savings(Printable):
-    """What routing, retiring and switching off would save in a year, and at what risk.
+class Option(NamedTuple):
+    """A policy and the servers on in each step of a load, as measured."""
 
-    Attributes
-    ----------
-    scenarios : tuple of Scenario
-        "baseline", "routed", "retired" and "scheduled", in that order.
-    best : str or None
-        The cheapest scenario that meets the limits, or None if none does. A later one must be
-        cheaper by 0.5% to displace an earlier one.
-    floor_kwh_per_year : float or None
-        No schedule and policy that carries every job uses less. None if none can carry them.
-    floor_with_blocking_kwh_per_year : float or None
-        Likewise, for one that loses as many jobs as the limits allow.
-    schedule : Schedule
-        x_kt: the servers that are on in "scheduled". `simulate.replay` plays it.
-    offered : float
-        The jobs in the profile or trace.
-    shortages : tuple of Shortage
-        The job types that miss a limit with every server on, at the load with its headroom, under
-        the `fallback` if there is one and otherwise under the new policy.
-    max_blocking, max_p99 : mapping of str to float
-        The limits by job type, infinite where there is none.
-    headroom, pue : float
-        As given.
-    method : str
-        "steady" (each window simulated as a steady state), "played" (Poisson arrivals played
-        through the windows in order) or "trace" (the recorded arrivals replayed).
-    unresolved : tuple of str
-        The job types with so few arrivals in some window's sample that one loss is over the limit.
-    approximated : tuple of str
-        The job types that share servers and are too rare to sample in some window. They were
-        measured there as more and smaller jobs of the same load, which gives rough metrics.
-    seed : int
-        Repeats the result when given as `rng`.
-    profile : Profile
-        The rates by window, with the price and carbon that were used.
-    farm : Farm
-        The farm that was studied.
-    fallback : str or None
-        A policy that meets the limits with every server on, where that of "routed" misses them:
-        the baseline, or else least-connections. Unless a `policy` was given, "retired" and
-        "scheduled" use it.
+    load: Load
+    policy: Policy
+    on: Ints
+    outcome: Outcome
+    owned: Ints
+    pue: float
+    over: float  # the worst metric over its limit; above 1, a limit is missed
 
-    Examples
-    --------
-    >>> import polars as pl, rmab_farm as rf
-    >>> from rmab_farm.files.traces import read_trace
-    >>> from rmab_farm.studies import savings
-    >>> farm = rf.Farm([rf.ServerGroup("rack", 5, 1, 300, 100, 1)], [rf.JobType("web", 1)])
-    >>> log = read_trace(pl.DataFrame({"time": [0, 0, 600, 1200], "size": [9, 9, 9, 9]}))
-    >>> [each.name for each in savings(farm, log, window=600).scenarios]
-    ['baseline', 'routed', 'retired', 'scheduled']
+    @property
+    def meets(self) -> bool:
+        return self.over <= 1
+
+    @property
+    def worst_p99(self) -> float:
+        return float(np.fmax.reduce(self.outcome.p99, axis=None))
+
+    @property
+    def kwh_per_year(self) -> float:
+        return self._yearly(np.ones(len(self.load)))
+
+    @property
+    def cost_per_year(self) -> float | None:
+        if self.load.price is None:
+            return None
+        return self._yearly(self.load.price) + float(self.owned @ _yearly_costs(self.load))
+
+    @property
+    def burden(self) -> float:
+        cost = self.cost_per_year
+        return self.kwh_per_year if cost is None else cost
+
+    @property
+    def tonnes_per_year(self) -> float | None:
+        return None if self.load.carbon is None else self._yearly(self.load.carbon) / 1e6
+
+    def windows(self, edges: Floats) -> dict[str, Floats]:
+        """`start`, `end` and `kw` of windows that are made of whole steps."""
+        boots = np.roll(self._boots(np.ones(len(self.load))), -1)  # shown just before their end
+        joules = np.add.reduceat(self._joules + boots, self.load.steps_at(edges[:-1]))
+        kw = joules * self.pue / np.diff(edges) / 1000
+        return {"start": edges[:-1], "end": edges[1:], "kw": kw}
+
+    @property
+    def _joules(self) -> Floats:
+        """By step, with no boots, and with nothing for the servers that are not owned."""
+        farm = self.load.farm
+        not_owned = (farm.servers - self.owned) @ [group.off_power for group in farm.groups]
+        return np.asarray((self.outcome.power - not_owned) * self.load.lengths)
+
+    def _boots(self, per_joule: Floats) -> Floats:
+        booted = (self.on - np.roll(self.on, 1, axis=0)).clip(0)
+        if self.load.trace is not None:  # it is played once, and its first servers are on already
+            booted[0] = 0
+        each = boot_energies(self.load.farm, self.load.lengths, per_joule)
+        return np.asarray((booted * each).sum(axis=1))
+
+    def _yearly(self, per_kwh: Floats) -> float:
+        joules = self._joules @ per_kwh + self._boots(per_kwh).sum()
+        return _yearly_kwh(self.load, self.pue, joules)
+
+
+def preferred(options: Sequence[Option]) -> int:
+    """The place of the option to advise. A difference that may be noise decides nothing.
+
+    Of those that meet the limits, or else come closest: the cheapest, then the least energy, then
+    the shortest p99, each to within a tolerance. The first of those that are left is the simplest.
     """
-
-    scenarios: tuple[Scenario, ...]
-    best: str | None
-    floor_kwh_per_year: float | None
-    floor_with_blocking_kwh_per_year: float | None
-    schedule: Schedule
-    offered: float
-    shortages: tuple[Shortage, ...]
-    max_blocking: Mapping[str, float]
-    max_p99: Mapping[str, float]
-    headroom: float
-    pue: float
-    method: str
-    unresolved: tuple[str, ...]
-    approximated: tuple[str, ...]
-    seed: int
-    profile: Profile
-    farm: Farm
-    fallback: str | None = None
-
-    def _report(self) -> Report:
-        from rmab_farm.operations.capacity import savings_report
-
-        return savings_report.savings(self)
+    places = [place for place, option in enumerate(options) if option.meets]
+    measures: list[tuple[Callable[[Option], float], float]] = [
+        (lambda option: option.over if not option.meets else 0, CLEARLY_SHORTER),
+        (lambda option: option.cost_per_year or 0, SAME_ENERGY),
+        (lambda option: option.kwh_per_year, SAME_ENERGY),
+        (lambda option: np.nan_to_num(option.worst_p99), CLEARLY_SHORTER),
+    ]
+    places = places or list(range(len(options)))
+    for measure, tolerance in measures:
+        values = {place: measure(options[place]) for place in places}
+        least = min(values.values())
+        places = [place for place in places if values[place] <= least + tolerance * abs(least)]
+    return places[0]
 
 
-class Accounts(NamedTuple):
-    """The profile has the price and the carbon of a kWh."""
+def ranking(options: Sequence[Option]) -> list[int]:
+    """The place of the preferred option, and then those of any others that meet the limits."""
+    left = list(range(len(options)))
+    found: list[int] = []
+    while not found or any(options[place].meets for place in left):
+        found.append(left.pop(preferred([options[place] for place in left])))
+    return found
 
-    farm: Farm
-    profile: Profile
-    pue: float
 
-    @property
-    def turns(self) -> float:
-        """Of the profile in a year."""
-        return float(YEAR / self.profile.edges[-1])
+def tariff(load: Load, edges: Floats, pue: float) -> Tariff:
+    """What to minimise in the windows with these edges: money if there is a price, or energy."""
+    if load.price is None:
+        return Tariff(np.ones(len(edges) - 1), np.zeros(len(load.farm.groups)))
+    paid = np.add.reduceat(load.price * load.lengths, load.steps_at(edges[:-1]))
+    prices = paid / np.diff(edges)
+    if not prices.any():  # energy is then the second concern, after the cost of owning
+        prices = prices + 1e-4
+    return Tariff(prices * pue / KWH, _yearly_costs(load) * load.edges[-1] / YEAR)
 
-    @property
-    def yearly_costs(self) -> Floats:
-        return np.array([group.yearly_cost for group in self.farm.groups])
 
-    @property
-    def tariff(self) -> Tariff:
-        """What to minimise: money if energy has a price, and otherwise energy."""
-        if (price := self.profile.price) is None:
-            return Tariff(np.ones(len(self.profile)), np.zeros(len(self.farm.groups)))
-        # Energy that is free should still not be wasted.
-        price = np.maximum(price, 1e-3 * (price.mean() or 1))
-        return Tariff(price * self.pue / KWH, self.yearly_costs / self.turns)
+def floor_kwh_per_year(load: Load, pue: float, kept: Floats | float = 1) -> float | None:
+    """The least energy that carries the share `kept` of each job type, or None if none can."""
+    lengths, rates = load.lengths, load.rates * kept
+    if not load.short_stays:  # work may wait for another step, so only its total binds
+        rates = np.average(rates, axis=0, weights=lengths, keepdims=True)
+        lengths = lengths.sum(keepdims=True)
+    joules = least_energy(load.farm, lengths, rates)
+    return None if joules is None else _yearly_kwh(load, pue, joules)
 
-    def yearly_kwh(self, joules: Floats | float) -> Floats:
-        return np.asarray(joules * self.pue * self.turns / KWH)
 
-    def scenario(self, name: str, rehearsal: Rehearsal, on: Ints, totals: WindowTotals) -> Scenario:
-        """The scenario with these servers on, of which `totals` is the measurement."""
-        farm, profile, owned = self.farm, self.profile, on.max(axis=0)
-        not_owned = (farm.servers - owned) @ [group.off_power for group in farm.groups]
-        joules = totals.energy - not_owned * profile.lengths
-        kwh = self.yearly_kwh(joules)
-        price, carbon, owning = profile.price, profile.carbon, owned @ self.yearly_costs
-        held = totals.arrivals.sum() - totals.blocked.sum() - totals.tally.completed.sum()
-        risks = {
-            "worst_blocking": blocking(totals),
-            "worst_p99": totals.p99,
-            "worst_blocking_at_more_load": rehearsal.blocking_at(on, MORE_LOAD),
-        }
-        jobs = {"name": [job.name for job in farm.jobs]}
-        windows = {
-            "start": profile.edges[:-1],
-            "end": profile.edges[1:],
-            "kw": joules * self.pue / profile.lengths / 1000,
-        }
+def _yearly_kwh(load: Load, pue: float, joules: float) -> float:
+    return float(joules * pue / KWH * YEAR / load.edges[-1])
 
-        def with_worst(columns: Mapping[str, object], axis: int) -> pl.DataFrame:
-            worst = {key: np.fmax.reduce(values, axis) for key, values in risks.items()}
-            return pl.DataFrame({**columns, **worst}, nan_to_null=True)
 
-        return Scenario(
-            name=name,
-            policy=rehearsal.policy.name,
-            kwh_per_year=float(kwh.sum()),
-            cost_per_year=None if price is None else float(kwh @ price + owning),
-            tonnes_per_year=None if carbon is None else float(kwh @ carbon / 1e6),
-            meets=not rehearsal.missed(totals).any(),
-            servers={group.name: int(y) for group, y in zip(farm.groups, owned, strict=True)},
-            blocking=float(totals.blocked.sum() / totals.arrivals.sum()),
-            unfinished=float(held / len(rehearsal.trace)) if rehearsal.trace else None,
-            jobs=with_worst(jobs, axis=0),
-            windows=with_worst(windows, axis=1),
-            **{key: float(np.fmax.reduce(values, None)) for key, values in risks.items()},
-        )
+def _yearly_costs(load: Load) -> Floats:
+    return np.array([group.yearly_cost for group in load.farm.groups])

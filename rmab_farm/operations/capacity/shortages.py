@@ -9,8 +9,11 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from rmab_farm.farm.model import Farm
-from rmab_farm.operations.capacity.rehearsal import Rehearsal, blocking
-from rmab_farm.simulate.by_window.window_totals import WindowTotals
+from rmab_farm.operations.capacity.load import Load
+from rmab_farm.operations.capacity.measurement import over_limits
+from rmab_farm.operations.capacity.scenarios import Option
+from rmab_farm.operations.capacity.search import Search
+from rmab_farm.policy.ranks import Policy
 
 MOST_SIZED = 10  # job types for which the servers are counted, since each takes a dozen trials
 MOST_SERVERS = 1_000_000
@@ -49,50 +52,65 @@ class Shortage:
     missing_servers: int | None
 
 
-def shortages(rehearsal: Rehearsal, totals: WindowTotals, load: float) -> Iterator[Shortage]:
-    """Those of `totals`, measured with every server on at `load` times the rates; worst first."""
-    farm, missed, lost = rehearsal.farm, rehearsal.missed(totals), blocking(totals)
-    short = np.argsort(-missed.max(axis=0), kind="stable")[: missed.any(axis=0).sum()]
-    for place, j in enumerate(short.tolist()):
-        t = int(missed[:, j].argmax())
+def shortages(search: Search, all_on: Option) -> Iterator[Shortage]:
+    """Those of an option that has every server on, at the load with its headroom; worst first."""
+    load = search.load
+    farm = load.farm
+    outcome = all_on.outcome
+    over = over_limits(search.simulator.limits, outcome.blocking, outcome.p99)
+    worst_first = np.argsort(-over.max(axis=0), kind="stable")
+    for place, j in enumerate(worst_first[: (over > 1).any(axis=0).sum()].tolist()):
+        t = int(over[:, j].argmax())
         edges = np.flatnonzero(farm.edges.job == j)
-        edge = edges[np.argmin(farm.costs[farm.edges.group[edges]] * farm.work[edges])]
-        k, lost_rate = int(farm.edges.group[edge]), lost[t, j] * rehearsal.rates[t, j] * load
-        at_least = math.ceil(lost_rate * farm.work[edge] / farm.groups[k].rates[-1])
-        most = min(8 * max(at_least, farm.groups[k].servers, 4), MOST_SERVERS)
-        servers = _servers_to_add(rehearsal, t, j, k, load, most) if place < MOST_SIZED else None
+        cheapest = edges[np.argmin(farm.costs[farm.edges.group[edges]] * farm.work[edges])]
+        k = int(farm.edges.group[cheapest])
+        lost_rate = outcome.blocking[t, j] * all_on.load.rates[t, j]
+        servers = None
+        if place < MOST_SIZED:
+            at_least = math.ceil(lost_rate * farm.work[cheapest] / farm.groups[k].rates[-1])
+            most = min(8 * max(at_least, farm.groups[k].servers, 4), MOST_SERVERS)
+            servers = _servers_to_add(search, load, all_on.policy, (t, j, k), most)
         yield Shortage(
             job=farm.jobs[j].name,
-            windows=int(np.count_nonzero(missed[:, j])),
-            start=float(rehearsal.profile.edges[t]),
-            blocking=float(lost[t, j]),
-            p99=float(totals.p99[t, j]),
+            windows=int(np.count_nonzero(over[:, j] > 1)),
+            start=float(load.edges[t]),
+            blocking=float(outcome.blocking[t, j]),
+            p99=float(outcome.p99[t, j]),
             missing_rate=float(lost_rate),
             group=farm.groups[k].name,
             missing_servers=servers,
         )
-        rehearsal = _enlarged(rehearsal, k, servers or 0)
+        load = _enlarged(load, k, servers or 0)
 
 
 def _servers_to_add(
-    rehearsal: Rehearsal, t: int, j: int, k: int, load: float, most: int
+    search: Search, load: Load, policy: Policy, place: tuple[int, int, int], most: int
 ) -> int | None:
-    """The fewest in group k, to within 3%, that make job type j safe in window t."""
+    """For the `place` (t, j, k): the fewest in group k, to 3%, that make type j safe in step t."""
+    t, j, k = place
+    if load.steady:
+        load = load.part(t, t + 1)
+        t = 0
 
     def safe(added: int) -> bool:
-        larger = _enlarged(rehearsal, k, added)
-        return not larger.trial(larger.all_on, np.array([t]), load)[0][0, j]
+        larger = _enlarged(load, k, added)
+        on = np.tile(larger.farm.servers, (len(load), 1))
+        return bool(search.unsafe(larger, policy, on, search.simulator)[t, j] <= 1)
 
     if not safe(most):
         return None
-    too_few, enough = -1, most
+    too_few = -1
+    enough = most
     while enough - too_few > max(1, 0.03 * enough):
         middle = (too_few + enough) // 2
-        too_few, enough = (too_few, middle) if safe(middle) else (middle, enough)
+        if safe(middle):
+            enough = middle
+        else:
+            too_few = middle
     return enough
 
 
-def _enlarged(rehearsal: Rehearsal, k: int, added: int) -> Rehearsal:
-    groups = list(rehearsal.farm.groups)
+def _enlarged(load: Load, k: int, added: int) -> Load:
+    groups = list(load.farm.groups)
     groups[k] = replace(groups[k], servers=groups[k].servers + added)
-    return replace(rehearsal, farm=Farm(groups, rehearsal.farm.jobs))
+    return replace(load, farm=Farm(groups, load.farm.jobs))

@@ -2,7 +2,7 @@
 
 import math
 import re
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from html import escape
 from importlib.resources import files
 from string import Template
@@ -10,37 +10,57 @@ from string import Template
 import numpy as np
 
 from rmab_farm._base import layout
-from rmab_farm.demand.profile import Profile
-from rmab_farm.farm.model import Floats, heading
+from rmab_farm.farm.model import heading
 from rmab_farm.operations.capacity import savings_report
-from rmab_farm.operations.capacity.scenarios import Savings
-from rmab_farm.report.savings_charts import Chart, charts, round_step, time_ticks
+from rmab_farm.operations.capacity.savings_report import ANY_SOURCE, Savings
+from rmab_farm.report.savings_charts import (
+    JUDGED,
+    JUDGED_COLOUR,
+    Chart,
+    Series,
+    charts,
+    round_step,
+    time_ticks,
+)
 
 _BOX = 1000  # the side of a chart, which the page stretches; its labels are text around it
 
 
-def page(result: Savings, *closing: str) -> str:
-    """The answer, the scenarios, the charts, the risk and the assumptions."""
-    best = savings_report.chosen(result)
-    saved = savings_report.saved(result, best) if best and best.name != "baseline" else {}
+def page(result: Savings, *closing: str, source: Sequence[str] = ANY_SOURCE) -> str:
+    """The answer, the tables, the charts and the assumptions."""
+    best = savings_report.advised(result)
+    changes = best is not None and best.name not in ("baseline", "always-on")
+    saved = savings_report.saved(result, best) if best and changes else {}
     tiles = (
-        f"<li><b>{savings_report.amount(abs(value))}</b> {unit} "
+        f"<li><b>{layout.amount(abs(value))}</b> {unit} "
         f"{'saved' if value >= 0 else 'more'} a year</li>"
         for unit, value in saved.items()
     )
+    answer = _each("p", savings_report.verdict(result))
+    backtest = ""
+    hindsight = ""
+    if result.backtest:
+        answer += _each("pre", [savings_report.autoscale_command(result, source)])
+        table = layout.html(savings_report.strategy_table(result.backtest))
+        key = _each("p", savings_report.strategy_key(result.backtest))
+        backtest = f'<h2>The backtest</h2>\n<div class="scroll">{table}</div>\n'
+        backtest += f'<div class="small">{key}</div>'
+        hindsight = _each("p", savings_report.hindsight(result))
     template = files(__package__).joinpath("savings_page.html").read_text("utf-8")
     return Template(template).substitute(
         name=_text(result.farm.name),
         heading=_text(heading(result.farm)),
         outcome="met" if best else "missed",
         tiles="".join(tiles),
-        answer=_each("p", savings_report.verdict(result)),
+        answer=answer,
+        backtest=backtest,
+        hindsight=hindsight,
         scenario_table=layout.html(savings_report.scenario_table(result)),
-        key=_each("p", savings_report.key(result)),
+        key=_each("p", savings_report.scenario_key(result)),
         server_table=layout.html(savings_report.server_table(result)),
         doubts=_each("p", savings_report.doubts(result)),
         assumptions=_each("li", [*savings_report.assumptions(result), *closing]),
-        **{name: _figure(chart, result.profile) for name, chart in charts(result).items()},
+        **{name: _figure(chart, result) for name, chart in charts(result).items()},
     )
 
 
@@ -52,46 +72,57 @@ def _each(tag: str, texts: Iterable[str]) -> str:
     """An element for each text, with the arguments that it names as options of the command."""
     markup = "\n".join(f"<{tag}>{_text(text)}</{tag}>" for text in texts)
     return re.sub(
-        r"`(headroom|normalize_sizes|policy|price)`",
+        r"`(counts|fill|headroom|normalize_sizes|policy|price|spare)`",
         lambda found: f"<code>--{found[1].replace('_', '-')}</code>",
         markup,
     )
 
 
-def _figure(chart: Chart, profile: Profile) -> str:
-    most = max((series.values.max() for series in chart.series), default=0) or 1
-    step = round_step(most)
-    levels = step * np.arange(math.ceil(most / step) + 1)
-    top, places = levels[-1], _BOX * profile.edges / profile.edges[-1]
-    paths = [
-        f'<path d="M0 {_BOX}{_steps(places, series.values / top)}V{_BOX}Z" fill="{series.colour}"/>'
-        if chart.stacked
-        else f'<path d="M0 {_BOX * (1 - series.values[0] / top):.1f}'
-        f'{_steps(places, series.values / top)}" class="line" stroke="{series.colour}"/>'
-        for series in (chart.series[::-1] if chart.stacked else chart.series)
-    ]
+def _figure(chart: Chart, result: Savings) -> str:
+    end = result.profile.edges[-1]
+    step = round_step(chart.highest)
+    levels = step * np.arange(math.ceil(chart.highest / step) + 1)
+    top = levels[-1]
+    drawn = chart.series[::-1] if chart.stacked else chart.series
+    paths = "".join(_path(series, end, top, chart.stacked) for series in drawn)
+    entries = [(series.name, series.colour) for series in chart.series]
+    judged = ""
+    if result.backtest:
+        entries.append((JUDGED, JUDGED_COLOUR))
+        place = f"left:{result.backtest.start / end:.2%};background:{JUDGED_COLOUR}"
+        judged = f'<div class="judged" style="{place}"></div>'
     legend = (
-        f'<li><i style="background:{series.colour}"></i>{_text(series.name)}</li>'
-        for series in chart.series
+        f'<li><i style="background:{colour}"></i>{_text(name)}</li>' for name, colour in entries
     )
     rules = (
         f'<div class="level" style="bottom:{level / top:.2%}"><span>{level:,.9g}</span></div>'
         for level in levels
     )
     ticks = (
-        f'<div class="tick" style="left:{time / profile.edges[-1]:.2%}">{_text(label)}</div>'
-        for time, label in time_ticks(profile).items()
+        f'<div class="tick" style="left:{time / end:.2%}">{_text(label)}</div>'
+        for time, label in time_ticks(result.profile).items()
     )
     return (
         f"<figure><figcaption>{chart.title} <span>({chart.unit})</span></figcaption>\n"
         f'<ul class="legend">{"".join(legend)}</ul>\n'
-        f'<div class="plot">{"".join(rules)}{"".join(ticks)}\n'
+        f'<div class="plot">{judged}{"".join(rules)}{"".join(ticks)}\n'
         f'<svg viewBox="0 0 {_BOX} {_BOX}" preserveAspectRatio="none" role="img" '
-        f'aria-label="{chart.title}">{"".join(paths)}</svg></div></figure>'
+        f'aria-label="{chart.title}">{paths}</svg></div></figure>'
     )
 
 
-def _steps(places: Floats, heights: Floats) -> str:
-    """A level line across each window. Heights run from 0 to 1."""
-    pairs = zip(_BOX * (1 - heights), places[1:], strict=True)
-    return "".join(f"V{y:.1f}H{x:.1f}" for y, x in pairs)
+def _path(series: Series, end: float, top: float, filled: bool) -> str:
+    """A level line across each window that has a value."""
+    xs = _BOX * series.edges / end
+    ys = _BOX * (1 - series.values / top)
+    moves = []
+    joined = filled
+    for left, right, y in zip(xs[:-1], xs[1:], ys, strict=True):
+        if not math.isnan(y):
+            rise = f"V{y:.1f}" if joined else f"M{left:.1f} {y:.1f}"
+            moves.append(f"{rise}H{right:.1f}")
+        joined = not math.isnan(y)
+    if filled:
+        return f'<path d="M{xs[0]:.1f} {_BOX}{"".join(moves)}V{_BOX}Z" fill="{series.colour}"/>'
+    kind = "line dashed" if series.dashed else "line"
+    return f'<path d="{"".join(moves)}" class="{kind}" stroke="{series.colour}"/>'

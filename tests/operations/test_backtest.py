@@ -1,0 +1,157 @@
+"""The backtest against the rule run by hand, and against sums that a fluid would give."""
+
+import json
+import shlex
+import warnings
+from dataclasses import replace
+
+import numpy as np
+import polars as pl
+import pytest
+from support import command
+
+import rmab_farm as rf
+from rmab_farm import studies
+from rmab_farm.demand.profile import part
+from rmab_farm.files.traces import read_trace
+from rmab_farm.operations.capacity import measurement
+
+RACK = rf.ServerGroup("rack", 60, 10, 300, 100, 8)
+FARM = rf.Farm([RACK], [rf.JobType("web", 1)])
+STEP = 4 * 3600
+# Four days, of which the last two are busier.
+RATES = np.outer([1, 1, 1.05, 1.12], [40, 60, 100, 200, 180, 80]).ravel()
+
+
+@pytest.fixture(autouse=True, scope="module")
+def small_samples():
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setattr(measurement, "MOST_ARRIVALS", 5000)
+        patch.setattr(measurement, "FEWEST_ARRIVALS", 5000)
+        yield
+
+
+def profile(rates):
+    return rf.Profile(STEP * np.arange(len(rates) + 1), {"web": rates})
+
+
+def study(rates, farm=FARM, **options):
+    return studies.savings(farm, profile(rates), max_blocking=0.005, rng=0, workers=1, **options)
+
+
+def by_hand(rule, farm, rates):
+    with warnings.catch_warnings(action="ignore"):  # of a history that is shorter than `days`
+        return [rule.servers(farm, part(profile(rates), 0, t))["rack"] for t in range(12, 24)]
+
+
+@pytest.fixture(scope="module")
+def growing(small_samples):
+    return study(RATES, price=0.2)
+
+
+def test_the_schedule_is_what_the_rule_gives_window_by_window(growing):
+    tested = growing.backtest
+    assert tested.start == 2 * 86_400
+    assert tested.schedule.servers["rack"].tolist() == by_hand(tested.autoscaler, FARM, RATES)
+
+
+def test_the_strategies_have_the_figures_of_a_fluid(growing):
+    tested = growing.backtest
+    always_on, usual, repeated, autoscaled = tested.strategies
+    rates = RATES[12:]
+    assert tested.floor_kwh_per_year == pytest.approx(30 * rates.mean() * 8.76)
+    for strategy, on in (
+        (always_on, np.full(12, 60)),
+        (usual, np.ceil(RATES[11:-1] / 6.5)),
+        (repeated, np.ceil(0.11 * RATES[:12] - 1e-9)),
+        (autoscaled, tested.schedule.servers["rack"]),
+    ):
+        carried = np.minimum(rates, 10 * on)
+        watts = (100 * on + 20 * carried).mean()
+        assert strategy.kwh_per_year == pytest.approx(watts * 8.76, rel=0.015), strategy.name
+        assert strategy.cost_per_year == pytest.approx(0.2 * strategy.kwh_per_year)
+        assert strategy.blocking == pytest.approx(1 - carried.sum() / rates.sum(), abs=0.01)
+        assert strategy.peak_utilization == pytest.approx(max(carried / on / 10), abs=0.03)
+    assert (always_on.meets, usual.meets, autoscaled.meets) == (True, False, True)
+
+
+def test_another_future_changes_no_decision_before_it(growing):
+    changed = study(np.append(RATES[:18], 3 * RATES[18:]), price=0.2)
+    assert changed.backtest.autoscaler == growing.backtest.autoscaler
+    before, after = (each.backtest.schedule.servers["rack"] for each in (growing, changed))
+    assert before[:7].tolist() == after[:7].tolist()
+    assert before[7] < after[7]
+
+    # The farm is now too small for the last day.
+    assert changed._report().exit_code == 1
+    text = " ".join(str(changed).split())
+    assert "Nothing meets the limits in the last 48 h. The closest is always-on" in text
+    rates = np.append(RATES[12:18], 3 * RATES[18:])
+    over = changed.backtest.strategies[3].windows["over"].to_numpy()
+    assert over[rates > 10.5 * after].all()
+    assert not over[rates < 8 * after].any()
+    assert f"over a limit in {over.sum()} of the 12 windows. In the worst, from time" in text
+
+
+def test_a_server_takes_jobs_only_once_it_has_booted():
+    farm = rf.Farm([replace(RACK, boot_time=600)], FARM.jobs)
+    tested = study(RATES, farm, spare=1).backtest
+    asked = by_hand(tested.autoscaler, farm, RATES)
+    assert tested.autoscaler.spare == 1
+
+    def ready(time):
+        return tested.schedule.servers["rack"][tested.schedule.starts.searchsorted(time) - 1]
+
+    for t in range(1, 12):
+        assert ready(t * STEP + 599) == min(asked[t - 1], asked[t])
+        assert ready(t * STEP + 601) == asked[t]
+
+
+def test_under_four_days_there_is_no_backtest():
+    assert study(RATES[:18]).backtest is None
+
+
+def test_a_rule_for_a_trace_knows_only_the_sizes_so_far():
+    rng = np.random.default_rng(0)
+    times = np.sort(rng.uniform(0, 4 * 86_400, 2000))
+    sizes = np.where(times < 3 * 86_400, 1e4, 2e4)
+    log = pl.DataFrame({"time": times - times[0], "size": sizes})
+    result = studies.savings(FARM, read_trace(log), window=STEP, max_blocking=0.05, rng=0)
+    rule = replace(result.backtest.autoscaler, days=2)
+    past = rf.Profile.from_trace(read_trace(log.filter(pl.col("time") < 15 * STEP)), STEP)
+    assert result.backtest.schedule.servers["rack"][3] == pytest.approx(
+        rule.servers(FARM, part(past, 0, 15))["rack"], abs=1
+    )
+    assert "sizes average" in str(result).split("\n\n")[1]
+
+
+def test_the_command_that_the_report_prints_runs(tmp_path):
+    farm, load, page, plot = (tmp_path / n for n in ("a farm.toml", "a.csv", "a.html", "a.svg"))
+    rf.save(FARM, farm)
+    counts = profile(RATES).to_frame().select("time", GET=pl.col("web") * STEP)
+    counts.write_csv(load)
+    words = "--profile", load, "--counts", "--label", "GET=web", "--max-blocking", 0.005
+    outputs = "--max-p99", 5, "--html", page, "--plot", plot, "--json"
+    found = json.loads(command("savings", farm, *words, "--seed", 0, *outputs).stdout)
+
+    program, *printed = shlex.split(found["verdict"][-1])
+    done = command(*printed, "--json")
+    rule = rf.Autoscaler(**found["backtest"]["autoscaler"])
+    assert (program, done.stderr) == ("rmab-farm", "")
+    assert json.loads(done.stdout)["servers"] == rule.servers(FARM, profile(RATES))
+
+    assert list(found["backtest"]["strategies"][3]) == [
+        "name",
+        "policy",
+        "kwh_per_year",
+        "cost_per_year",
+        "blocking",
+        "worst_blocking",
+        "worst_p99",
+        "peak_utilization",
+        "meets",
+    ]
+    html = page.read_text("utf-8")
+    assert html.count('class="judged"') == 6
+    assert html.count('class="line dashed"') == 2
+    assert "the half that was judged" in plot.read_text("utf-8")
