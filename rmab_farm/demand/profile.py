@@ -23,7 +23,7 @@ from rmab_farm.demand.trace import (
     refuse_unlabelled,
 )
 from rmab_farm.errors import InputError, positive, suggest
-from rmab_farm.farm.model import Farm, Floats, Ints, positions
+from rmab_farm.farm.model import Farm, Floats, Graph, Ints, as_farm, positions
 
 if TYPE_CHECKING:
     import polars as pl
@@ -210,12 +210,12 @@ class Profile:
         """
         return self._clock.label(seconds)
 
-    def rates_for(self, farm: Farm) -> Floats:
+    def rates_for(self, farm: Farm | Graph) -> Floats:
         """λ_j(t) for the job types of a farm.
 
         Parameters
         ----------
-        farm : Farm
+        farm : Farm or networkx.Graph
             Its job types must be the profile's, but for case. A farm with one job type takes a
             profile's only column, whatever its name.
 
@@ -230,12 +230,13 @@ class Profile:
         >>> rf.load_profile("fleet-day").rates_for(rf.example("fleet"))[0].tolist()
         [3970.0, 5170.0, 8600.0]
         """
+        farm = as_farm(farm)
         rates = np.zeros((len(self), len(farm.jobs)))
         for j, column in zip(self._positions(farm), self.rates.values(), strict=True):
             rates[:, j] += column
         return rates
 
-    def sizes_for(self, farm: Farm) -> Floats:
+    def sizes_for(self, farm: Farm | Graph) -> Floats:
         """s_j for the job types of a farm: the trace's mean size, or else the farm's own.
 
         Examples
@@ -244,6 +245,7 @@ class Profile:
         >>> rf.load_profile("fleet-day").sizes_for(rf.example("fleet")).tolist()
         [1.0, 1.0, 1.0]
         """
+        farm = as_farm(farm)
         jobs = np.zeros(len(farm.jobs))
         work = np.zeros(len(farm.jobs))
         for j, (name, rates) in zip(self._positions(farm), self.rates.items(), strict=True):

@@ -17,7 +17,9 @@ from rmab_farm._base.spelling import name_finder
 from rmab_farm.demand.profile import Profile
 from rmab_farm.demand.timeline import (
     DAY,
+    HOUR,
     NEARLY_A_DAY,
+    Changes,
     Clock,
     Start,
     Timetable,
@@ -29,7 +31,7 @@ from rmab_farm.demand.timeline import (
 )
 from rmab_farm.demand.trace import Trace
 from rmab_farm.errors import FarmWarning, InputError, positive, suggest
-from rmab_farm.farm.model import Farm, Floats, Ints, positions
+from rmab_farm.farm.model import Farm, Floats, Graph, Ints, as_farm, positions
 
 if TYPE_CHECKING:
     import polars as pl
@@ -68,6 +70,7 @@ class Schedule:
     servers: Mapping[str, Ints]
     start: Start = 0.0
     length: float | None = None
+    _changes: Changes = ()  # of the clocks, in the time that it was made for
 
     def __post_init__(self) -> None:
         starts = rising("`starts`", self.starts)
@@ -90,18 +93,22 @@ class Schedule:
 
     def __reduce__(self) -> tuple[Any, ...]:
         # Copies of the arrays would be writable.
-        return Schedule, (self.starts, self.servers, self.start, self.length)
+        return Schedule, (self.starts, self.servers, self.start, self.length, self._changes)
+
+    @property
+    def _clock(self) -> Clock:
+        return Clock.starting(self.start, self.length or self.starts[-1], self._changes)
 
     def __repr__(self) -> str:
         groups = reprlib.repr(list(self.servers))
         return f"Schedule(starts={len(self.starts)}, start={self.start}, groups={groups})"
 
-    def servers_for(self, farm: Farm) -> Ints:
+    def servers_for(self, farm: Farm | Graph) -> Ints:
         """x_kt for the groups of a farm.
 
         Parameters
         ----------
-        farm : Farm
+        farm : Farm or networkx.Graph
             It must have every group that the schedule names, with enough servers.
 
         Returns
@@ -116,6 +123,7 @@ class Schedule:
         >>> rf.Schedule([0, 3600], {"old": [10, 4]}).servers_for(farm).tolist()
         [[10], [4]]
         """
+        farm = as_farm(farm)
         position = positions(farm, "groups")
         find = name_finder(position)
         on = np.tile(farm.servers, (len(self.starts), 1))
@@ -168,8 +176,9 @@ class Schedule:
         length = self.length
         if length is None and isinstance(self.start, datetime.time) and self.starts[-1] < DAY:
             length = DAY
-        if length is None and not has_clock:
+        if length is None and not isinstance(self.start, datetime.datetime):
             self._warn_if_outlasted(duration)
+        if length is None and not has_clock:
             return self
         if isinstance(start, Trace | Profile):
             clock = start._clock
@@ -178,20 +187,28 @@ class Schedule:
         # Where a schedule only lists spans of time, all servers are on before them as after them.
         open_ended = all(on[-1] == ALL_ON for on in self.servers.values())
         own_start = self.start if has_clock else None
-        timetable = Timetable("the schedule", own_start, self.starts, length, open_ended)
+        changes = self._clock.changes if length else ()
+        timetable = Timetable("the schedule", own_start, self.starts, length, open_ended, changes)
         times, rows = timetable.laid_on(clock, duration)
         return Schedule(times, {name: on[rows] for name, on in self.servers.items()})
 
     def _warn_if_outlasted(self, duration: float) -> None:
-        """A schedule for whole days that does not say so may have been meant to repeat."""
-        covered = (self.starts[-1] // DAY + 1) * DAY
-        if covered - self.starts[-1] <= DAY / 4 and duration >= covered + DAY / 2:
-            warnings.warn(
-                f"the schedule stays at its last row from {self.starts[-1]:g} s to the end of the "
-                f"load; to repeat it, add a column repeats_after that holds {covered:g}",
-                FarmWarning,
-                stacklevel=3,
-            )
+        """A schedule that ends long before its load may be in hours, or be meant to repeat."""
+        last = self.starts[-1]
+        covered = np.ceil(last / DAY) * DAY
+        if 0 < last <= 24 and duration >= last * HOUR:
+            advice = f"if its starts are hours, write them as in {last:g}h or 08:00"
+        elif last > 0 and covered - last <= DAY / 4 and duration >= covered + DAY / 2:
+            advice = f"to repeat it, add a column repeats_after that holds {covered:g}"
+            if last == covered:
+                advice += ", and remove that row"
+        else:
+            return
+        warnings.warn(
+            f"the schedule stays at its last row from {last:g} s to the end of the load; {advice}",
+            FarmWarning,
+            stacklevel=3,
+        )
 
     def to_frame(self) -> pl.DataFrame:
         """The schedule as a table that `load_schedule` reads.
@@ -219,7 +236,7 @@ class Schedule:
             pl.Series("servers", counts.T.ravel()),
         ]
         if isinstance(self.start, datetime.time | datetime.datetime):
-            clock = Clock.starting(self.start, self.starts[-1])
+            clock = self._clock
             shown = [str(clock.at(seconds)) for seconds in self.starts.tolist()]
             columns.append(pl.Series("clock_time", np.repeat(shown, groups)))
         if self.length is not None:
@@ -234,7 +251,7 @@ def schedule_for(profile: Profile, servers: Mapping[str, Ints]) -> Schedule:
     if isinstance(start, float):
         # Plain numbers count from a midnight, if they last long enough to have times of day.
         start = Clock(datetime.time(0)).at(start) if length >= NEARLY_A_DAY else 0.0
-    return Schedule(profile.edges[:-1], servers, start, length)
+    return Schedule(profile.edges[:-1], servers, start, length, profile._clock.changes)
 
 
 def _counts(what: str, given: object, count: int) -> Ints:

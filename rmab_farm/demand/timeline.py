@@ -7,12 +7,14 @@ import itertools
 import math
 import reprlib
 import warnings
+from fractions import Fraction
 from typing import NamedTuple
 
 import numpy as np
 
 from rmab_farm._base import limits
 from rmab_farm._base.frozen import frozen_array
+from rmab_farm._base.spelling import SECONDS
 from rmab_farm.errors import FarmWarning, InputError, finite
 from rmab_farm.farm.model import Floats, Ints
 
@@ -34,10 +36,13 @@ class Clock(NamedTuple):
     changes: Changes = ()
 
     @classmethod
-    def starting(cls, start: Start, duration: float) -> Clock:
-        """The clock of `start`, with the changes that its time zone makes within `duration`."""
+    def starting(cls, start: Start, duration: float, known: Changes = ()) -> Clock:
+        """The clock of `start`, with `known` changes, or else its zone's within `duration`."""
+        if known:
+            return cls(start, known)
         if isinstance(start, int | float):
-            return cls(_in_seconds(start))
+            # A trace keeps its start in its file's unit.
+            return cls(float(Fraction(start) * SECONDS[unix_unit(start) or "s"]))
         if isinstance(start, datetime.time) or isinstance(start.tzinfo, datetime.timezone | None):
             return cls(start)
         origin = start.timestamp()
@@ -137,6 +142,14 @@ def since_midnight(start: Start) -> float:
     return start % DAY
 
 
+def unix_unit(number: float) -> str | None:
+    """The unit below a second in which `number` is a Unix time of our day, if there is one."""
+    for unit in ("ms", "us", "ns"):
+        if UNIX_TIMES[0] < number * SECONDS[unit] < UNIX_TIMES[1]:
+            return unit
+    return None
+
+
 def dated(start: Start) -> Start:
     """A Unix time as a date-time in UTC, and any other `start` as it is."""
     if isinstance(start, int | float) and UNIX_TIMES[0] < start < UNIX_TIMES[1]:
@@ -160,7 +173,8 @@ class Timetable(NamedTuple):
 
     With no `start`, it begins with the load that it is laid on. With no `length`, its last row
     holds for good, and if it is `open_ended`, before its start too. With a `length`, it repeats
-    before and after that span. `name` is for messages.
+    before and after that span, by the clock on the wall, which has `changes` within the span.
+    `name` is for messages.
     """
 
     name: str
@@ -168,11 +182,14 @@ class Timetable(NamedTuple):
     starts: Floats
     length: float | None = None
     open_ended: bool = False
+    changes: Changes = ()
 
     def laid_on(self, clock: Clock, duration: float) -> tuple[Floats, Ints]:
         """The times from 0 to `duration` at which a row takes over on `clock`, and those rows."""
         clock = clock._replace(start=self._comparable(clock.start))
-        changes = [when for when, _ in clock.changes if 0 < when < duration]
+        span = self._span_on(clock) if self.changes else (0, 0)
+        cuts = {*span, *(when for when, _ in clock.changes)}
+        changes = sorted(when for when in cuts if 0 < when < duration)
         all_times = []
         all_rows = []
         # Between two changes of the clocks, both run at one pace.
@@ -183,7 +200,8 @@ class Timetable(NamedTuple):
                     f"{self.name} begins at {time_label(self.start or 0, 0)}, which does not cover "
                     f"a load that begins at {clock.label(0)}; give it times of day, or earlier rows"
                 )
-            times, rows = self._repeated(late, late + end - begin)
+            timetable = self if span[0] <= begin < span[1] else self._on_the_wall()
+            times, rows = timetable._repeated(late, late + end - begin)
             first = times.searchsorted(late, side="right") - 1
             last = max(first + 1, int(times.searchsorted(late + end - begin)))
             all_times.append(begin + (times[first:last] - late).clip(0))
@@ -201,6 +219,25 @@ class Timetable(NamedTuple):
         if days == 0 and self.start is None:
             return length
         return max(days, 1) * DAY
+
+    def _span_on(self, clock: Clock) -> tuple[float, float]:
+        """The times on `clock` between which this timetable is played as it was made."""
+        own = self.start
+        theirs = clock.start
+        if isinstance(own, datetime.datetime) and isinstance(theirs, datetime.datetime):
+            begin = own.timestamp() - theirs.timestamp()
+            if own.tzinfo and theirs.tzinfo:
+                return begin, begin + (self.length or math.inf)
+        return 0, 0
+
+    def _on_the_wall(self) -> Timetable:
+        """The rows by the clock on the wall. Of an hour that is there twice, the first counts."""
+        if not self.changes or self.length is None:
+            return self
+        times = np.append(self.starts, self.length)
+        forward = sum(step * (times >= when) for when, step in self.changes)
+        shown = np.maximum.accumulate(times + forward)
+        return self._replace(starts=shown[:-1], length=float(shown[-1]), changes=())
 
     def _comparable(self, start: Start) -> Start:
         """The `start` of a load. Warns of what must be assumed to set it beside this one's."""
@@ -231,7 +268,7 @@ class Timetable(NamedTuple):
             ahead = _utc_offset(moment) - _utc_offset(own)
             elapsed = on_the_wall - ahead
             # What is repeated in another season follows summer time.
-            is_repeated = self.length is not None and not 0 <= elapsed < self.length
+            is_repeated = self.length is not None and not -1e-3 < elapsed < self.length - 1e-3
             return on_the_wall if is_repeated and abs(ahead) <= HOUR else elapsed
         if isinstance(own, int | float) and isinstance(moment, int | float):
             return moment - own
@@ -278,14 +315,6 @@ class Timetable(NamedTuple):
 
     def _warn(self, doubt: str) -> None:
         warnings.warn(f"{self.name} {doubt}", FarmWarning, stacklevel=4)
-
-
-def _in_seconds(start: float) -> float:
-    """A trace keeps its start in its file's unit, so a Unix time may be in ms, µs or ns."""
-    for parts in (1e3, 1e6, 1e9):
-        if UNIX_TIMES[0] < start / parts < UNIX_TIMES[1]:
-            return start / parts
-    return float(start)
 
 
 def _utc_offset(moment: datetime.datetime) -> float:

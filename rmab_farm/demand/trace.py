@@ -21,7 +21,7 @@ from rmab_farm._base.frozen import FrozenDict, frozen_array
 from rmab_farm._base.spelling import name_finder, parse_duration
 from rmab_farm.demand.timeline import Changes, Clock
 from rmab_farm.errors import FarmWarning, InputError, positive, suggest
-from rmab_farm.farm.model import Farm, Floats, Ints, positions
+from rmab_farm.farm.model import Farm, Floats, Graph, Ints, as_farm, positions
 
 if TYPE_CHECKING:
     import polars as pl
@@ -86,9 +86,7 @@ class Trace:
 
     @property
     def _clock(self) -> Clock:
-        if self._changes:
-            return Clock(self.start, self._changes)
-        return Clock.starting(self.start, self.times[-1])
+        return Clock.starting(self.start, self.times[-1], self._changes)
 
     def __len__(self) -> int:
         return len(self.times)
@@ -99,12 +97,12 @@ class Trace:
             f"sizes={self.sizes is not None}, skipped={sum(self.skipped.values())})"
         )
 
-    def job_indices(self, farm: Farm) -> Ints:
+    def job_indices(self, farm: Farm | Graph) -> Ints:
         """Each arrival's position in `farm.jobs`.
 
         Parameters
         ----------
-        farm : Farm
+        farm : Farm or networkx.Graph
             It must have every job type that the trace names.
 
         Returns
@@ -120,6 +118,7 @@ class Trace:
         >>> trace.job_indices(rf.example("fleet")).tolist()
         [2, 0]
         """
+        farm = as_farm(farm)
         position = positions(farm, "jobs")
         if len(position) == 1 and (self._jobs is None or self._jobs.optional):
             return np.zeros(len(self), dtype=np.int64)
@@ -139,12 +138,12 @@ class Trace:
             found.append(position[known])
         return np.array(found, dtype=np.int64)[self._jobs.codes]
 
-    def by_job(self, farm: Farm, speedup: float = 1.0) -> pl.DataFrame:
+    def by_job(self, farm: Farm | Graph, speedup: float = 1.0) -> pl.DataFrame:
         """Each job type's arrival rate and mean size over the whole trace.
 
         Parameters
         ----------
-        farm : Farm
+        farm : Farm or networkx.Graph
             It names the job types. Its own rates and sizes play no part.
         speedup : float
             The trace's times are divided by this, so the rates are multiplied by it.
@@ -166,6 +165,7 @@ class Trace:
         """
         import polars as pl
 
+        farm = as_farm(farm)
         jobs = self.job_indices(farm)
         arrivals = np.bincount(jobs, minlength=len(farm.jobs))
         work = np.nan if self.sizes is None else np.bincount(jobs, self.sizes, len(farm.jobs))
@@ -177,12 +177,12 @@ class Trace:
         }
         return pl.DataFrame(columns, nan_to_null=True)
 
-    def calibrate(self, farm: Farm, speedup: float = 1.0) -> Farm:
+    def calibrate(self, farm: Farm | Graph, speedup: float = 1.0) -> Farm:
         """The farm with the arrival rates and mean sizes that `by_job` gives.
 
         Parameters
         ----------
-        farm : Farm
+        farm : Farm or networkx.Graph
             Its job types keep their sizes if the trace has none.
         speedup : float
             The trace's times are divided by this, so the rates are multiplied by it.
@@ -201,6 +201,7 @@ class Trace:
         >>> batch.arrival_rate, batch.size
         (0.25, 30.0)
         """
+        farm = as_farm(farm)
         rows = self.by_job(farm, speedup).rows()
         jobs = []
         for job, (name, arrivals, rate, size) in zip(farm.jobs, rows, strict=True):

@@ -21,11 +21,14 @@ _GROUP_KEYS = (
 )
 _JOB_KEYS = ("arrival_rate", "size")
 _EDGE_KEYS = ("speed",)
+_OF_A_GROUP = "it belongs on a group; a job type has a size, and an edge a speed"
 # Attributes that mean something, but only in their own place.
 _PLACES = {
     "arrival_rate": "it belongs on a job type",
     "size": "it belongs on a job type, where it is the mean work of a job",
     "speed": "it belongs on an edge",
+    "service_rate": _OF_A_GROUP,
+    "service_time": _OF_A_GROUP,
     "groups": "the edges say which groups a job type may use",
 }
 
@@ -146,8 +149,9 @@ def _advice(key: str, present: Sequence[Any], known: Sequence[str]) -> str | Non
         if key in ("cores", "service_time") and "service_rate" in present:
             return "give cores with service_time in place of service_rate"
         return None
+    bare = re.sub(r"(?i)^((mean|avg|average|relative|job|num|n)[ _])+", "", key)
     for meant in known:
-        if meant not in present and misspells(key, meant):
+        if meant not in present and misspells(bare, meant):
             return f"did you mean {meant!r}?"
     return _PLACES.get(key)
 

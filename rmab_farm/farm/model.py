@@ -19,11 +19,12 @@ from __future__ import annotations
 
 import inspect
 import reprlib
+import sys
 import warnings
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field, fields, replace
 from functools import cache, cached_property
-from typing import TYPE_CHECKING, Any, Literal, NamedTuple, TypeVar
+from typing import TYPE_CHECKING, Any, Literal, NamedTuple, Protocol, TypeGuard, TypeVar
 
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
@@ -633,10 +634,30 @@ class Farm:
 Member = TypeVar("Member", ServerGroup, JobType)
 
 
+class Graph(Protocol):
+    """Stands for networkx.Graph in signatures."""
+
+    def is_multigraph(self) -> bool: ...
+
+
+def is_graph(given: object) -> TypeGuard[Graph]:
+    """Whether this is a networkx graph. Whoever has one has imported networkx."""
+    return isinstance(given, getattr(sys.modules.get("networkx"), "Graph", ()))
+
+
+def as_farm(farm: Farm | Graph) -> Farm:
+    """A user's argument `farm`, where no file can be read: the farm itself, or its graph."""
+    if isinstance(farm, Farm):
+        return farm
+    if is_graph(farm):
+        return Farm.from_graph(farm)
+    raise InputError(
+        f"`farm` must be a Farm, as from rf.load, or a networkx graph, not {reprlib.repr(farm)}"
+    )
+
+
 def positions(farm: Farm, members: Literal["groups", "jobs"]) -> dict[str, int]:
-    """Where each name is among the groups or the job types of a user's argument `farm`."""
-    if not isinstance(farm, Farm):
-        raise InputError(f"`farm` must be a Farm, as from rf.load, not {reprlib.repr(farm)}")
+    """Where each name is among the groups or the job types."""
     return {member.name: k for k, member in enumerate(getattr(farm, members))}
 
 

@@ -11,7 +11,7 @@ import zipfile
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from pathlib import Path
-from typing import IO, TypeVar
+from typing import IO, TypeVar, cast
 
 from rmab_farm._base import limits
 from rmab_farm.errors import InputError
@@ -24,6 +24,7 @@ Members = Iterator[tuple[str, int, IO[bytes] | None]]
 _ZIP_ENTRY = b"PK\x01\x02"
 _TAR_SIZE = slice(124, 136)  # in a header
 _TAR_TYPE = slice(156, 157)
+_TAR_END = bytes(tarfile.BLOCKSIZE)  # twice
 _EXTENDED_HEADERS = (b"x", b"g", b"L", b"K")
 _SMALL_SIZE = re.compile(rb"0*[0-7]{1,5}")  # in octal: under 32 KiB
 _MOST_AHEAD = 2**28  # bytes
@@ -130,36 +131,84 @@ def _zip_members(archive: zipfile.ZipFile) -> Members:
 
 
 def _tar_members(stream: io.BufferedReader) -> Members:
+    """tarfile reads only the plain headers: it takes minutes over some small extended ones."""
     tar = _TarStream(stream)
-    with damaged("tar file", Exception), tarfile.open(fileobj=tar, mode="r|") as archive:  # type: ignore[call-overload]
-        for entry in iter(archive.next, None):
-            if not (entry.isfile() or entry.isdir() or _BESIDE.search(entry.name)):
-                raise InputError(f"{entry.name} is a link or a device; unpack the archive")
+    with damaged("tar file", Exception):
+        for entry in iter(tar.next_entry, None):
+            is_file = entry.isfile() and not entry.issparse()
+            if not (is_file or entry.isdir() or _BESIDE.search(entry.name)):
+                raise InputError(
+                    f"{entry.name} is a link, a device or a sparse file; unpack the archive"
+                )
             limits.TABLE_BYTES.check(entry.size, f"{entry.name}: too large")
-            tar.next_header = archive.offset
-            archive.members.clear()  # tarfile would keep every header
-            yield entry.name, entry.size, archive.extractfile(entry) if entry.isfile() else None
-        # tarfile takes a header that is damaged or missing for the end.
-        if archive.fileobj.read(tarfile.BLOCKSIZE) != bytes(tarfile.BLOCKSIZE):
-            raise EOFError("it is cut short")
+            yield entry.name, entry.size, cast(IO[bytes], tar) if is_file else None
     while stream.read(2**20):  # a compressed file's checksum comes last
         pass
 
 
 class _TarStream:
-    """A tar archive's bytes for tarfile, which would read a header of any size into memory."""
+    """A tar archive from front to back. `read` gives the content of the latest entry."""
 
     def __init__(self, stream: io.BufferedReader) -> None:
-        self.next_header = 0  # where it begins
-        self._position = 0
         self._stream = stream
         self._ahead = _count_ahead(stream)
+        self._unread = 0
+        self._padding = 0
 
     def read(self, size: int) -> bytes:
-        limits.TAR_HEADER.check(self._position - self.next_header, "too large")
-        data = self._ahead.read(size) or self._stream.read(size)
-        self._position += len(data)
+        size = min(size, self._unread)
+        self._unread -= size
+        return self._take(size)
+
+    def next_entry(self) -> tarfile.TarInfo | None:
+        """The next entry, with what its extended headers say. None at the archive's end."""
+        header_bytes = Meter(limits.TAR_HEADER)
+        extended: dict[bytes, bytes] = {}
+        while True:
+            while self.read(2**20):
+                pass
+            self._take(self._padding)
+            block = self._take(tarfile.BLOCKSIZE)
+            if block == _TAR_END and self._take(tarfile.BLOCKSIZE) == _TAR_END:
+                return None
+            entry = tarfile.TarInfo.frombuf(block, "utf-8", "replace")
+            if entry.type not in _EXTENDED_HEADERS:
+                break
+            header_bytes.add(tarfile.BLOCKSIZE + max(entry.size, 0))
+            self._begin(entry.size)
+            extended |= _extended_fields(entry.type, self.read(entry.size))
+
+        if b"path" in extended:
+            entry.name = extended[b"path"].decode(errors="replace")
+        if b"GNU.sparse" in extended:
+            entry.sparse = b""
+        entry.size = int(extended.get(b"size", entry.size))
+        self._begin(0 if entry.isdir() else entry.size)
+        return entry
+
+    def _begin(self, size: int) -> None:
+        if size < 0:
+            raise ValueError("a size is below zero")
+        self._unread = size
+        self._padding = -size % tarfile.BLOCKSIZE
+
+    def _take(self, size: int) -> bytes:
+        data = self._ahead.read(size)
+        data += self._stream.read(size - len(data))
+        if len(data) < size:
+            raise EOFError("it is cut short")
         return data
+
+
+def _extended_fields(kind: bytes, content: bytes) -> dict[bytes, bytes]:
+    """What an extended header says about the name and the size of the entry after it."""
+    if kind == tarfile.GNUTYPE_LONGNAME:
+        return {b"path": content.rstrip(b"\0")}
+    if kind != tarfile.XHDTYPE or not content:
+        return {}
+    if not re.match(rb"\d{1,9} [^=]+=", content):
+        raise ValueError("an extended header holds no fields")
+    return dict(re.findall(rb"(?m)^\d{1,9} (path|size|GNU\.sparse)[=.](.*)", content))
 
 
 def _count_ahead(stream: io.BufferedReader) -> io.BytesIO:

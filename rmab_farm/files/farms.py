@@ -6,14 +6,22 @@ import io
 import os
 import re
 import reprlib
-import sys
 from collections.abc import Iterable, Mapping
 from pathlib import Path
-from typing import TYPE_CHECKING, Any, Protocol, TypeGuard, cast
+from typing import TYPE_CHECKING, Any, cast
 
 from rmab_farm._base import limits
 from rmab_farm.errors import InputError, one_of, suggest
-from rmab_farm.farm.model import Farm, JobType, Member, ServerGroup, from_fields, to_fields
+from rmab_farm.farm.model import (
+    Farm,
+    Graph,
+    JobType,
+    Member,
+    ServerGroup,
+    from_fields,
+    is_graph,
+    to_fields,
+)
 from rmab_farm.files.documents import (
     keyed,
     read_document,
@@ -39,12 +47,6 @@ from rmab_farm.files.tables.options import TableOptions
 
 if TYPE_CHECKING:
     from rmab_farm.files.tables.table_reader import Source
-
-
-class Graph(Protocol):
-    """Stands for networkx.Graph in signatures."""
-
-    def is_multigraph(self) -> bool: ...
 
 
 FarmLike = Farm | Graph | str | os.PathLike[str]
@@ -150,8 +152,9 @@ def _from_file(file: Path | Stream, jobs: Source | None, options: TableOptions, 
     return farm
 
 
-def save(farm: Farm, path: FilePath) -> None:
+def save(farm: FarmLike, path: FilePath) -> None:
     """Write `farm` as TOML, JSON or GraphML, by the suffix. `load` gives it back exactly."""
+    farm = resolve_farm(farm)
     suffix = as_path(path).suffix.lower()
     if suffix in _DOCUMENTS:
         write_document(to_document(farm), as_path(path))
@@ -224,11 +227,6 @@ def from_document(data: Any, name: str) -> Farm:
     keyed("the farm", data, ("groups", "jobs"))
     groups = _members(ServerGroup, "group", data["groups"], limits.GROUPS)
     return Farm(groups, _members(JobType, "job", data["jobs"], limits.JOB_TYPES), name)
-
-
-def is_graph(given: object) -> TypeGuard[Graph]:
-    """Whether this is a networkx graph. Whoever has one has imported networkx."""
-    return isinstance(given, getattr(sys.modules.get("networkx"), "Graph", ()))
 
 
 def _in_memory(stream: Stream) -> io.BytesIO:

@@ -25,11 +25,11 @@ from rmab_farm.files.optional_columns import (
 )
 from rmab_farm.files.streams import at, warn, warn_if_guessed
 from rmab_farm.files.tables.cells import Table
-from rmab_farm.files.tables.headers import Column, folded, near_miss
+from rmab_farm.files.tables.headers import Column, folded, near_miss, unit_of
 from rmab_farm.files.tables.numerals import is_number, read_numbers
 from rmab_farm.files.tables.options import TableOptions
 from rmab_farm.files.tables.table_reader import Source, read_table
-from rmab_farm.files.tables.units import check_alike, time_unit_of, with_units
+from rmab_farm.files.tables.units import check_alike, counts_single_jobs, time_unit_of, with_units
 
 _TOTAL = r"(?i)^((grand |sub-?)?total[es]?|sum(me|a)?|somme|gesamt|totaal|итого|合[計计])\W*$"
 _SUMMED = r"(?i)\b(all|alle|overall|totals?|sum|gesamt|combined)\b"
@@ -42,7 +42,9 @@ _GROUPS = {
     "busy_power": Column(["busy_power"], _ADD, lists=True),
     "idle_power": Column(["idle_power"], _ADD),
     "buffer": Column(["buffer"], _ADD),
-    "cores": Column(["cores", "cores_per_server", "cpu_cores"], incidental=True),
+    "cores": Column(
+        ["cores", "cores_per_server", "cores_per_node", "cpu_cores", "vcpus"], incidental=True
+    ),
     "service_time": Column(["service_time", *with_units("service_time")], incidental=True),
 }
 _GROUPS_WITH_CORES = (
@@ -83,8 +85,8 @@ def read_inventory(groups: Source, jobs: Source | None, options: TableOptions, n
         check_alike(headings["busy_power"], headings["idle_power"], power=True)
         if "service_rate" in headings:
             check_alike(headings["service_rate"], arrivals)
-        elif not time_unit_of(headings["service_time"]):
-            check_alike(headings["service_time"], arrivals)
+    if all(key in headings and group_table.cells[key].count() for key in CORE_KEYS):
+        _check_cores(group_table, job_table)
     made = _groups(group_table, headings.get("service_rate", arrivals))
     types = _jobs(job_table, [group.name for group in made], headings.get("service_rate", ""))
     with at(f"{group_table.place} and {job_table.place}"):
@@ -163,6 +165,41 @@ def _check_cells(table: Table) -> None:
                 "with semicolons between its items, or give the next column a heading"
             )
             table.refuse_any(key, table.cells[overflow].is_not_null(), problem)
+
+
+def _check_cores(groups: Table, jobs: Table) -> None:
+    """Refuse or warn of headings under which cores and a service time may mean something else."""
+    if "service_rate" in groups.headings and not groups.cells["service_rate"].has_nulls():
+        return  # the cores are not used
+    cores = groups.headings["cores"]
+    sockets = [heading for heading in groups.unused if re.search("(?i)socket|^cpus$", heading)]
+    if sockets or re.search("(?i)total|all|socket|cpu", unit_of(cores) or ""):
+        warn(groups.place, f"column {cores!r} is taken as all the cores of one server")
+
+    time = groups.headings["service_time"]
+    arrivals = jobs.headings["arrival_rate"]
+    if not _has_time_unit(groups, "service_time"):
+        if "service_rate" not in groups.headings:  # that heading would tell the unit
+            with at(groups.place):
+                check_alike(time, arrivals)
+    elif not counts_single_jobs(arrivals):
+        raise InputError(
+            f"{jobs.place}: column {arrivals!r} must count single jobs per second, minute, hour "
+            f"or day, as {time!r} has a unit; convert it"
+        )
+    if "size" in jobs.headings and _has_time_unit(jobs, "size"):
+        warn(
+            jobs.place,
+            f"a job takes its {jobs.headings['size']!r} times the {time!r}; if both are "
+            "durations, give sizes as factors, with 1 for a job that takes the service time",
+        )
+
+
+def _has_time_unit(table: Table, key: str) -> bool:
+    """Whether a column states a unit of time, in its heading or in every cell."""
+    cells = table.cells[key].drop_nulls()
+    in_cells = cells.dtype == pl.String and len(cells) and cells.str.contains(r"\d ?\pL+$").all()
+    return bool(in_cells or time_unit_of(table.headings[key]))
 
 
 def _refuse_sums(table: Table, amounts: pl.Series) -> None:

@@ -47,7 +47,8 @@ _SIGNS = {
     "carbon": r"(co2|carbon|emission).*(intensity|[km]wh)",
     "price": r"(price|tariff|cost|eur|usd|gbp).*[km]wh|(/|per) ?[km]wh|(day.?ahead|spot).?price",
 }
-_CENTS = r"(?<![a-z])(c|ct|cents?|p|pence|¢|[øö]re|rp)(?=[ _]?(/|per|_?[km]wh|[)\]]))"
+_CENTS = r"(?<![a-z])(c|ct|(euro?)?cents?|p|pence|¢|[øö]re|rp)(?=[ _]?(/|per|_?[km]wh|[)\]]))"
+_LARGE_MONEY = r"eur|usd|gbp|[€$£]|^price.per.kwh$"  # of which a kWh costs well under 3
 _MASS = r"(?<![a-z])(g|grams?|kg|t|tonnes?|lbs?)(?=co2|[^a-z]|$)"
 _GRAMS = {"g": 1, "gram": 1, "kg": 1e3, "t": 1e6, "tonne": 1e6}
 
@@ -119,7 +120,7 @@ def read_per_kwh(table: Table, key: str, quantity: str, unit: str = "") -> Float
         wanted = "g/kWh" if quantity == "carbon" else "money per kWh"
         raise InputError(f"{table.place}: column {heading!r} must be in {wanted}; convert it")
     values: Floats = numbers.to_numpy() * multiple
-    if not re.search("[km]wh", spelt):
+    if not re.search("[km]wh", spelt) or re.search(_LARGE_MONEY, spelt):
         _doubt(f"{table.place}: column {heading!r}", quantity, values[~np.isnan(values)])
     return values
 
@@ -148,6 +149,9 @@ def _series(
     values = read_per_kwh(table, key, quantity, "".join(units))
     stamps = timelines.read_stamps(table, [np.arange(len(values))], None)
 
+    if isinstance(stamps.start, datetime.time):
+        _warn_of_conditions(table, key)
+
     # Times of day are a tariff, in which each row holds until the next and the day wraps round.
     if (
         isinstance(stamps.start, datetime.time)
@@ -174,6 +178,14 @@ def _series(
     return window_means(values, np.append(times, profile.edges[-1]), profile.edges)
 
 
+def _warn_of_conditions(table: Table, used: str) -> None:
+    """A column that differs between a tariff's rows may say on which days each of them holds."""
+    for key, heading in table.headings.items():
+        is_unused = key.startswith("other") and key != used and not quantity_of(heading)
+        if is_unused and table.texts(key).n_unique() > 1:
+            warn(table.place, f"column {heading!r} is not used, so every row holds on every day")
+
+
 def _on_clock_of(
     profile: Profile, place: str, own: Clock, edges: Floats, values: Floats
 ) -> tuple[Floats, Floats]:
@@ -185,6 +197,8 @@ def _on_clock_of(
         if own.changes and not load_start.tzinfo:
             then = own.at((load_start - start.replace(tzinfo=None)).total_seconds())
             start = start.astimezone(cast(datetime.datetime, then).tzinfo)
+        if load_start.tzinfo and not start.tzinfo:
+            warn(place, f"its times have no zone, and are taken as the load's {load_start:%Z}")
         timetable = Timetable(place, start, edges, open_ended=True)
     elif edges[-1] >= NEARLY_A_DAY:
         timetable = Timetable(place, start, edges[:-1], float(edges[-1]))
@@ -252,7 +266,7 @@ def _carbon_multiple(spelt: str) -> float | None:
 
 
 def _doubt(place: str, quantity: str, values: Floats) -> None:
-    """Warn of values with no stated unit that are implausible for a kWh."""
+    """Warn of values that are implausible for a kWh."""
     if not values.any():
         return
     usual = np.abs(values).mean()

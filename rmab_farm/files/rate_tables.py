@@ -39,7 +39,7 @@ Labels = Mapping[str, str | None]
 
 _HEADINGS = {
     **timelines.HEADINGS,
-    "job": ["job", "job_type", "job_class", "service", "series", "metric", "label"],
+    "job": ["job", "job_type", "job_class", "service", "series", "metric", "label", "group"],
     **prices.HEADINGS,
     "unit": ["unit"],
 }

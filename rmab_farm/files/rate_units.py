@@ -25,11 +25,15 @@ _OFTEN_COUNTED = (
     r"(^|[^f])reqs?$|requests|views|visit|hits|invocations|^(n|num|numberof|total)?"
     r"(calls|queries|events|sessions|messages|transactions|tasks|orders|clicks|cnt|volume)$"
 )
-_NOT_JOBS = r"price|tariff|carbon|co2|[km]wh|watts|cpu|utili[sz]ation|latency|duration|bytes"
+_NOT_JOBS = (
+    r"price|tariff|cost|carbon|co2|intensity|[km]wh|watts|power|cpu|memory|utili[sz]ation|bytes"
+    r"|latency|duration|responsetime|quantile|temperature|^(eur|usd|gbp)$"
+)
 
 _NOT_SINGLE = r"(?i)%|percent|^[km] ?(\b|req|jobs|ops|[rqt]p)|thousand|million|^1?000"
 _MULTIPLES = {r"[kK]\s*": 1e3, r"(Mil|M\b)\s*": 1e6, "": 1.0}  # as Grafana shortens a cell
 _BYTES = r"(?i)[kmgt]?i?b(ytes?|its?)?(/|ps)"
+_OTHER_UNITS = r"(?i)[mµun]s|[km]?w|[kmgt]i?b|eur|usd|gbp|[€$£]"
 _PROMQL = r"\b(i?rate|increase|count_over_time)\(.*?(?:\[(\d+)([a-z]+)\]|$)"
 
 
@@ -98,6 +102,9 @@ def read_series(
         unit = unit or "thousands"
         raise InputError(f"{table.place}: column {heading!r} is in {unit!r}; give single jobs")
 
+    if re.match(_BYTES, unit) or re.fullmatch(_OTHER_UNITS, unit):
+        warn(table.place, f"{spelt!r} is read as arrivals, though it is in {unit!r}")
+
     # The table may say over what time a cell counts.
     per = seconds_per(unit) or seconds_per(heading) or _promql_seconds(spelt)
     if per and counts and not np.allclose(lengths, per, rtol=0.05) and "increase(" not in spelt:
@@ -106,14 +113,12 @@ def read_series(
         return Reading(values / per, is_stated=True)
 
     known = values[~np.isnan(values)]
-    rises = np.diff(known)
-    enough = 2 if "_total" in spelt else 11  # Prometheus names its counters so
-    if len(rises) >= enough and (rises >= 0).mean() > 0.98 and (rises > 0).mean() > 0.5:
+    if _is_running_total(spelt, known):
         warn(table.place, f"{spelt!r} only rises; if it is a running total, export its increases")
     if counts:
         return Reading(values / lengths, is_stated=True)
 
-    names = [unit] if unit else [name for name in (heading, spelt) if "{" not in name]
+    names = [unit] if unit else [re.sub(r".*\}", "", name) for name in (heading, spelt)]
     patterns = [_COUNTED, _OFTEN_COUNTED] if (known % 1 == 0).all() else [_COUNTED]
     is_count = any(re.search(pattern, folded(name)) for pattern in patterns for name in names)
     if (is_count or re.search(_PROMQL, spelt)) and (lengths != 1).any():
@@ -123,6 +128,15 @@ def read_series(
             f"all; if it is by window, give `counts`, for {known.sum():,.0f}",
         )
     return Reading(values, is_stated=folded(heading) in ("rate", "arrivalrate"))
+
+
+def _is_running_total(spelt: str, values: Floats) -> bool:
+    """Whether a series hardly falls. One named as Prometheus names counters may be reset too."""
+    is_counter = "_total" in spelt and not re.search(_PROMQL, spelt)
+    rises = np.diff(values)
+    if len(rises) < (2 if is_counter else 11):
+        return False
+    return bool((rises >= 0).mean() > (0.75 if is_counter else 0.98) and (rises > 0).mean() > 0.5)
 
 
 def doubt_quantity(place: str, spelt: str) -> None:

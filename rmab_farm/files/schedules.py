@@ -12,7 +12,7 @@ from numpy.typing import NDArray
 
 from rmab_farm._base import limits
 from rmab_farm.demand.schedule import ALL_ON, Schedule
-from rmab_farm.demand.timeline import DAY, WEEK, Start
+from rmab_farm.demand.timeline import DAY, WEEK, Clock, Start
 from rmab_farm.farm.model import Floats, Ints
 from rmab_farm.files.streams import at, warn
 from rmab_farm.files.tables import timelines
@@ -25,7 +25,7 @@ from rmab_farm.files.tables.table_reader import Source, read_table
 from rmab_farm.files.tables.units import with_units
 
 _NEEDED = "a schedule has the columns start, group and servers"
-_ENDS = ["end", "end_time", "until", "stop", "to", *with_units("end")]
+_ENDS = ["end", "end_time", "until", "stop", "stop_time", "finish", "to", *with_units("end")]
 _COLUMNS = {
     "time": Column(["start", "time", "start_time", *with_units("start"), "from"], _NEEDED),
     "group": Column(["group", "group_name", "name"], _NEEDED),
@@ -82,12 +82,11 @@ def read_schedule(source: Source, options: TableOptions) -> Schedule:
         rows = _by_weekday(table, rows)
         start = _A_MONDAY
         length = period = WEEK
-    if "clock" in table.headings:
-        start = _clock_start(table, seconds)
+    clock = _stated_clock(table, seconds) if "clock" in table.headings else Clock(start)
 
     starts, servers = _steps(table, _by_group(table, rows), period, has_end_column)
     with at(table.place):
-        return Schedule(starts, servers, start, length)
+        return Schedule(starts, servers, clock.start, length, clock.changes)
 
 
 def _size_check() -> Callable[[Table], None]:
@@ -160,8 +159,8 @@ def _stated_length(table: Table) -> float | None:
     return least + float(seconds[0])
 
 
-def _clock_start(table: Table, seconds: Floats) -> Start:
-    """What the clock shows at time 0, by the column that `Schedule.to_frame` writes."""
+def _stated_clock(table: Table, seconds: Floats) -> Clock:
+    """The clock from time 0, by the column that `Schedule.to_frame` writes."""
     clock, shown = timelines.read_moments(table, "clock")
     if isinstance(clock.start, float):
         table.refuse("clock", 0, "is not a time of day or a date-time")
@@ -173,7 +172,7 @@ def _clock_start(table: Table, seconds: Floats) -> Start:
     # A spreadsheet may drop the seconds.
     problem = f"does not fit its {table.headings['time']!r}; change both, or neither"
     table.refuse_any("clock", pl.Series(np.abs(drift) >= 60), problem)
-    return clock.at(first)
+    return clock.after(first)
 
 
 def _by_weekday(table: Table, rows: _Rows) -> _Rows:

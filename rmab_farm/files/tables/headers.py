@@ -16,7 +16,10 @@ TITLE_ROWS = 100
 MOST_DOUBLES = 1000
 SAMPLE_ROWS = 20
 # How exports spell a value that is not there, in lower case.
-MISSING = ("", "-", "na", "n/a", "n/e", "#n/a", "nan", "nat", "none", "null", "\\n", "unknown")
+MISSING = (
+    *("", "-", "na", "n/a", "n/e", "#n/a", "nan", "nat", "none", "null", "\\n"),
+    *("unknown", "undefined"),
+)
 
 _UNIT = re.compile(r"[(\[]([^()\[\]]*)[)\]]\s*$")
 _NUMERAL = re.compile(r"[-+−]?[\d\s.,'’_]*\d(e[-+]?\d+)?", re.IGNORECASE)
@@ -75,8 +78,9 @@ class Header:
         for key, column in self.columns.items():
             for name in map(folded, column.headings):
                 positions = whole.get(name) or unitless.get(name)
-                if positions:
-                    found.setdefault(key, positions)
+                # A later heading may tell "Time (UTC)" from "Time (local)".
+                if positions and (key not in found or set(positions) < set(found[key])):
+                    found[key] = positions
             if column.position and column.position <= len(self.cells):
                 found.setdefault(key, [column.position - 1])
             if column.telltale and key not in found:

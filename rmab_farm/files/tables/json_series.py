@@ -17,7 +17,9 @@ from rmab_farm.errors import InputError
 from rmab_farm.files.documents import unique_keys
 from rmab_farm.files.streams import warn
 
-_NAMES = ("label", "target", "name", "id")
+_NAMES = ("label", "target", "scope", "name", "id")
+# The keys of lists of pairs, and where in a pair the time is.
+_PAIRS = {"values": 0, "pointlist": 0, "datapoints": 1}
 _TAGS = ("metric", "labels", "tags")
 
 
@@ -86,9 +88,10 @@ def _series(found: dict[str, Any]) -> pl.DataFrame | None:
     members = {key.lower(): value for key, value in found.items()}
     values = members.get("values")
     stamps = members.get("timestamps")
-    if _are_all(values, list) and all(len(pair) == 2 for pair in members["values"]):
-        stamps = [pair[0] for pair in members["values"]]
-        values = [pair[1] for pair in members["values"]]
+    for key, time in _PAIRS.items():
+        if _are_all(members.get(key), list) and all(len(pair) == 2 for pair in members[key]):
+            stamps = [pair[time] for pair in members[key]]
+            values = [pair[1 - time] for pair in members[key]]
     if not (isinstance(stamps, list) and isinstance(values, list) and stamps):
         return None
     name = _texts([_name(members)])[0]
@@ -105,7 +108,7 @@ def _name(members: dict[str, Any]) -> str:
         if isinstance(tags, dict) and tags:
             listed = ", ".join(f'{k}="{v}"' for k, v in tags.items() if k != "__name__")
             return re.sub(r"\{\}$", "", f"{tags.get('__name__', '')}{{{listed}}}")
-    return next((str(members[key]) for key in _NAMES if members.get(key)), "jobs")
+    return next((str(members[key]) for key in _NAMES if members.get(key)), "load")
 
 
 def _are_all(value: Any, kind: type) -> bool:

@@ -27,9 +27,9 @@ _ACCESS = (
     rf'"(?P<method>[^"\\ ]*) ?(?P<path>[^"\\ ]*){_QUOTED}" (?P<status>\S+) (?P<bytes>\S+)'
     rf'(?: "(?P<referer>{_QUOTED})" "(?P<agent>{_QUOTED})")?(?:.* (?:\w+=)?"?(?P<last>[^" ]+)"?)?'
 )
-# HAProxy's httplog and tcplog, after any prefix of syslog's. The last timer is the total.
+# HAProxy's httplog and tcplog, after a prefix of syslog's or Docker's. The last timer is the total.
 _HAPROXY = (
-    r'^[^,;|\t"]*?\S:\d+ \[(?P<time>\d+/\w+/\d+:[^\]]*)\] '
+    r'^(?:\S+ +\| )?[^,;|\t"]*?\S:\d+ \[(?P<time>\d+/\w+/\d+:[^\]]*)\] '
     r"(?P<frontend>\S+?)~? (?P<backend>[^\s/]+)/(?P<server>\S+) "
     r"(?:-?\d+/){2,4}\+?(?P<total_ms>\d+) "
     r'(?:(?P<status>-?\d+) \+?\d+ )?(?:[^"]*"(?P<method>[^" ]*) ?(?P<path>[^" ]*))?'
@@ -137,7 +137,8 @@ def _spaced_width(first: str, last_position: int) -> int | None:
 
     # A separator wins, unless it gives too few columns: a log may have a comma in its time.
     unquoted = sample.str.replace_all(rf'"{_QUOTED}"|\[[^\]]*\]', "")
-    for separator in "\t;|,":
+    is_w3c = re.search("(?m)^#Fields:", first[:10_000])  # a tab is a blank in that format
+    for separator in "" if is_w3c else "\t;|,":
         if most(unquoted.str.count_matches(separator, literal=True) >= max(last_position - 1, 1)):
             return None
     widths = sample.str.count_matches(_FIELD)

@@ -64,8 +64,8 @@ def split_units(table: Table, key: str) -> tuple[Table, pl.Series]:
 
 
 def without_currency(column: pl.Series) -> pl.Series:
-    """Text such as "$12" or "12 €" as the bare number."""
-    return column.str.replace(r"^\p{Sc}\s*|\s*\p{Sc}$", "")
+    """Text such as "-$12" or "12 €" as the bare number."""
+    return column.str.replace(r"^([-−]?)\p{Sc}\s*|\s*\p{Sc}$", "$1")
 
 
 def read_numbers(columns: Mapping[str, Table], *, strict: bool = True) -> dict[str, pl.Series]:

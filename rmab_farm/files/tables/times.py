@@ -15,9 +15,10 @@ from numpy.typing import NDArray
 
 from rmab_farm._base import limits
 from rmab_farm._base.spelling import SECONDS
-from rmab_farm.demand.timeline import HOUR, UNIX_TIMES, WEEK, Changes, Clock
+from rmab_farm.demand.timeline import HOUR, WEEK, Changes, Clock, unix_unit
 from rmab_farm.errors import InputError
 from rmab_farm.farm.model import Floats
+from rmab_farm.files.streams import warn
 from rmab_farm.files.tables.cells import Table
 from rmab_farm.files.tables.dates import looks_like_dates, read_dates
 from rmab_farm.files.tables.numerals import is_missing, read_numbers
@@ -27,6 +28,7 @@ _CLOCK = (
     r"(?i)^(?P<hour>[0-9]{1,3})(?:[:h](?P<minute>[0-5][0-9])"
     r"(?::(?P<second>[0-5][0-9](?:\.[0-9]+)?))?)?\s*(?:(?P<half>[ap])\.?m\.?)?$"
 )
+_HHMM = r"^(?:[01][0-9]|2[0-4])[0-5][0-9]$"
 _CLOCK_START = r"^[0-9]{1,2}:[0-9]{2}"
 # A workbook keeps a time of day as a date-time on the day that its calendar begins.
 _SHEET_DAY = r"^(?:1899-12-3[01]|1904-01-01)[ T]"
@@ -57,14 +59,28 @@ class Times(NamedTuple):
 def read_times(table: Table, unit: str | None) -> tuple[Clock, Floats]:
     """The clock from the earliest of a table's numbers or date-times, and the seconds to each."""
     if holds_numbers(table, unit):
+        _doubt_plain_times(table, unit)
         numbers = read_numbers({"time": table})["time"]
-        part = from_numbers(table, numbers, unit or time_unit_of(table.headings["time"]))
+        # Unlike a trace's, these times are never in a unit of the farm's own.
+        unit = unit or time_unit_of(table.headings["time"]) or unix_unit(numbers[0])
+        part = from_numbers(table, numbers, unit)
     else:
         part = from_dates(table, unit)
     start, seconds = on_one_clock([part], table.place)
     if isinstance(start, datetime.datetime):
         return Clock(start, clock_changes([part])), seconds
     return Clock(start * float(part.seconds)), seconds
+
+
+def _doubt_plain_times(table: Table, unit: str | None) -> None:
+    """Refuse days of the week by name, and warn of times such as 0630."""
+    cells = table.cells["time"]
+    if cells.dtype != pl.String:
+        return
+    problem = "names a day of the week; write a date, or in a schedule give it a column 'day'"
+    table.refuse_any("time", cells.str.contains("(?i)^(mon|tue|wed|thu|fri|sat|sun)"), problem)
+    if not unit and cells.str.contains(_HHMM).all() and cells.str.starts_with("0").any():
+        warn(table.place, "times such as 0630 are read as seconds; for a time of day, write 06:30")
 
 
 def read_clocks(table: Table, unit: str | None = None) -> Floats | None:
@@ -275,15 +291,12 @@ def _unit_in_heading(table: Table) -> str | None:
 
 def _refuse_other_units(start: float, clock: Floats, place: str) -> None:
     """Raise if numbers that were given no unit look like dates in a unit other than seconds."""
-    signs = {
-        unit: f"a Unix time in {unit}"
-        for unit in ("ms", "us", "ns")
-        if UNIX_TIMES[0] < start * SECONDS[unit] < UNIX_TIMES[1]
-    }
+    unit = unix_unit(start)
+    sign = f"a Unix time in {unit}"
     if _SHEET_DAYS[0] < start < _SHEET_DAYS[1] and clock.max() < 1000 and (clock % 1).any():
-        signs["d"] = "a spreadsheet's date, which counts days"
-    if signs:
-        unit, sign = next(iter(signs.items()))
+        unit = "d"
+        sign = "a spreadsheet's date, which counts days"
+    if unit:
         raise InputError(
             f"{place}: the first time, {start:.13g}, looks like {sign}; "
             f"give `time_unit` {unit}, or {_AS_THEY_ARE}"

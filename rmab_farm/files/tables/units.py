@@ -12,6 +12,7 @@ _PER = (
     r"(?:(?:/|\bper\b)\s*(?P<many>[1-9]\d{0,8})?\s*(?P<unit>[a-zµ]+)"
     r"|\bk?[rqt]p(?P<letter>[smh]))\W*$"
 )
+_PER_JOB = r"(/|\bper\b)\s*(job|req|request|query|task|call|op)\W*$"
 _MULTIPLES = {
     1e3: r"^k(?i:\b|w|ilo|[a-z]?ps|ops|req|jobs)|^K(?i:\b|w)|(?i:kilo|thousand)|1?000s?\b",
     1e6: r"^M(\b|W)|(?i:mega|million)",
@@ -31,7 +32,8 @@ def with_units(*names: str) -> list[str]:
 
 def time_unit_of(heading: str) -> str | None:
     """The key in SECONDS of the unit in a heading, as in "time_ms" or "Run time (min)"."""
-    words = re.findall(r"\w+", re.sub(r"(milli|micro|nano)\W+(?=sec)", r"\1", _spaced(heading)))
+    text = re.sub(r"(milli|micro|nano)\W+(?=sec)", r"\1", _spaced(heading))
+    words = re.findall(r"\w+", re.sub(_PER_JOB, "", text))
     if not words or words[-2:-1] == ["per"]:
         return None
     # Other units are also ordinary words, so they count only at the end.
@@ -45,6 +47,13 @@ def seconds_per(heading: str) -> float | None:
         return None
     unit = unit_named(found["unit"] or found["letter"])
     return float(int(found["many"] or 1) * SECONDS[unit]) if unit else None
+
+
+def counts_single_jobs(heading: str) -> bool:
+    """Whether any unit in the heading of a rate is one job in a time that can be converted."""
+    unit = unit_of(heading) or ""
+    is_per = re.search(r"/|\bper\b", unit)
+    return _meaning(unit)[0] == 1 and bool(seconds_per(heading) or not is_per)
 
 
 def check_alike(one: str, other: str, *, power: bool = False) -> None:

@@ -88,7 +88,8 @@ def about_sizes(first: Part, sizes: Floats) -> Iterator[str]:
         return
     typical = float(np.median(sizes[:_MOST_ROWS]))
     if first.log or re.search(_OF_A_REQUEST, folded(heading)):
-        implausible = typical > _LONGEST_REQUEST
+        in_whole_units = typical >= 1 and not (sizes[:_MOST_ROWS] % 1).any()
+        implausible = typical > _LONGEST_REQUEST or bool(first.log and in_whole_units)
     else:
         implausible = typical > _LONGEST_JOB and bool(re.match(DURATION_HEADING, folded(heading)))
     if implausible:

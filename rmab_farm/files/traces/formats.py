@@ -119,6 +119,9 @@ def _not_jobs(table: Table, log: str | None) -> dict[str, pl.Series]:
     }
     if "size" in table.headings:
         never_started = _is_among(table, "started", (*_NEVER, "PENDING"))
+        if "started" in table.headings:  # without Start, only the time used shows it
+            is_cancelled = table.texts("started").str.starts_with("CANCELLED")
+            never_started |= is_cancelled & table.texts("size").is_in(["0", "00:00", "00:00:00"])
         rules["size unknown"] = _is_among(table, "size", _NO_SIZE)
         rules["never started, so its size is unknown"] = never_started
     return rules

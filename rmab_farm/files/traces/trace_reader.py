@@ -125,6 +125,8 @@ def read_trace(
             raise InputError(f"{place}: there are no sizes {purpose}; check `size_column`")
     else:
         if time_is_end:
+            if first.log == "haproxy":
+                warn(place, "HAProxy logs the time that a request began; leave out `time_is_end`")
             clock -= np.nan_to_num(sizes)
             earlier = -float(clock.min())
             clock += earlier
