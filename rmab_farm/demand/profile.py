@@ -185,12 +185,6 @@ class Profile:
         polars.DataFrame
             `time` in seconds from the beginning, the rates of each job type, and any `price` and
             `carbon`.
-
-        Examples
-        --------
-        >>> import rmab_farm as rf
-        >>> rf.load_profile("fleet-day").to_frame().columns
-        ['time', 'web', 'search', 'batch']
         """
         import polars as pl
 
@@ -200,14 +194,7 @@ class Profile:
         return pl.DataFrame([given[0], *rates, *given[1:]])
 
     def time_label(self, seconds: float) -> str:
-        """The time `seconds` after `start`, as a date, a time of day or a number.
-
-        Examples
-        --------
-        >>> import rmab_farm as rf
-        >>> rf.load_profile("fleet-day").time_label(5400)
-        '01:30'
-        """
+        """The time `seconds` after `start`, as a date, a time of day or a number."""
         return self._clock.label(seconds)
 
     def rates_for(self, farm: Farm | Graph) -> Floats:
@@ -223,12 +210,6 @@ class Profile:
         -------
         array
             A row for each window, and a column for each of `farm.jobs`.
-
-        Examples
-        --------
-        >>> import rmab_farm as rf
-        >>> rf.load_profile("fleet-day").rates_for(rf.example("fleet"))[0].tolist()
-        [3970.0, 5170.0, 8600.0]
         """
         farm = as_farm(farm)
         rates = np.zeros((len(self), len(farm.jobs)))
@@ -237,14 +218,7 @@ class Profile:
         return rates
 
     def sizes_for(self, farm: Farm | Graph) -> Floats:
-        """s_j for the job types of a farm: the trace's mean size, or else the farm's own.
-
-        Examples
-        --------
-        >>> import rmab_farm as rf
-        >>> rf.load_profile("fleet-day").sizes_for(rf.example("fleet")).tolist()
-        [1.0, 1.0, 1.0]
-        """
+        """s_j for the job types of a farm: the trace's mean size, or else the farm's own."""
         farm = as_farm(farm)
         jobs = np.zeros(len(farm.jobs))
         work = np.zeros(len(farm.jobs))

@@ -115,13 +115,6 @@ class Schedule:
         -------
         array
             A row for each of `starts`, and a column for each of `farm.groups`.
-
-        Examples
-        --------
-        >>> import rmab_farm as rf
-        >>> farm = rf.Farm([rf.ServerGroup("old", 10, 1, 200, 50, 4)], [rf.JobType("web", 3)])
-        >>> rf.Schedule([0, 3600], {"old": [10, 4]}).servers_for(farm).tolist()
-        [[10], [4]]
         """
         farm = as_farm(farm)
         position = positions(farm, "groups")
@@ -219,12 +212,6 @@ class Schedule:
             The columns `start` (seconds from the beginning), `group` and `servers`, with a row
             for each start and group. If the schedule has a clock, `clock_time` is what it shows
             at each start. If it has a `length`, that is `repeats_after`.
-
-        Examples
-        --------
-        >>> import rmab_farm as rf
-        >>> rf.Schedule([0, 3600], {"old": [10, 4]}).to_frame().rows()
-        [(0.0, 'old', 10), (3600.0, 'old', 4)]
         """
         import polars as pl
 

@@ -53,14 +53,6 @@ class Trace:
         The time of the first arrival, as the files give it.
     skipped : mapping of str to int
         The number of rows that were left out, by reason.
-
-    Examples
-    --------
-    >>> import polars as pl
-    >>> from rmab_farm.files.traces import read_trace
-    >>> trace = read_trace(pl.DataFrame({"time": [130, 100, 105]}))
-    >>> len(trace), trace.start, trace.times.tolist()
-    (3, 100, [0.0, 5.0, 30.0])
     """
 
     times: Floats
@@ -109,14 +101,6 @@ class Trace:
         -------
         numpy.ndarray
             The job type j of each arrival.
-
-        Examples
-        --------
-        >>> import polars as pl, rmab_farm as rf
-        >>> from rmab_farm.files.traces import read_trace
-        >>> trace = read_trace(pl.DataFrame({"time": [0, 4], "job": ["batch", "web"]}))
-        >>> trace.job_indices(rf.example("fleet")).tolist()
-        [2, 0]
         """
         farm = as_farm(farm)
         position = positions(farm, "jobs")
@@ -191,15 +175,6 @@ class Trace:
         -------
         Farm
             A job type that never arrives in the trace is left out of it, with a warning.
-
-        Examples
-        --------
-        >>> import polars as pl, rmab_farm as rf
-        >>> from rmab_farm.files.traces import read_trace
-        >>> log = {"time": [0, 1, 4], "job": ["web", "batch", "search"], "size": [1, 30, 2]}
-        >>> batch = read_trace(pl.DataFrame(log)).calibrate(rf.example("fleet")).jobs[2]
-        >>> batch.arrival_rate, batch.size
-        (0.25, 30.0)
         """
         farm = as_farm(farm)
         rows = self.by_job(farm, speedup).rows()
@@ -228,13 +203,6 @@ class Trace:
         -------
         numpy.ndarray
             One edge more than there are windows. The last window may be shorter than the others.
-
-        Examples
-        --------
-        >>> import polars as pl
-        >>> from rmab_farm.files.traces import read_trace
-        >>> read_trace(pl.DataFrame({"time": [0, 5400]})).window_edges("1h").tolist()
-        [0.0, 3600.0, 5400.0]
         """
         end = float(self.times[-1])
         speedup = positive("`speedup`", speedup)

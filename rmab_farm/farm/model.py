@@ -239,11 +239,6 @@ class JobType:
         s: their mean size, in the units of work that `service_rate` counts.
     speed : mapping of str to float, optional
         v: how many times as fast they run on a group. It is 1 on a group that is not named.
-
-    Examples
-    --------
-    >>> import rmab_farm as rf
-    >>> batch = rf.JobType("batch", 2, ["gpu", "old"], size=30, speed={"gpu": 2.5})
     """
 
     name: str
@@ -420,12 +415,6 @@ class Farm:
         Returns
         -------
         Farm
-
-        Examples
-        --------
-        >>> import rmab_farm as rf
-        >>> rf.example("fleet").scaled(10)
-        Farm('fleet', groups=5, jobs=3, servers=10400)
         """
         scale = positive("`scale`", scale)
         groups = []
@@ -512,12 +501,6 @@ class Farm:
         -------
         networkx.Graph
             Its nodes are ("job", name) and ("group", name), with their fields as attributes.
-
-        Examples
-        --------
-        >>> import rmab_farm as rf
-        >>> list(rf.Farm.from_arrays(10, 1, 4, 1, 5, 8).to_graph().edges)
-        [(('group', 'g1'), ('job', 'j1'))]
         """
         from rmab_farm.farm import graph as farm_graph  # imports networkx
 

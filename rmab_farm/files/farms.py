@@ -182,12 +182,6 @@ def example(name: str) -> Farm:
     Returns
     -------
     Farm
-
-    Examples
-    --------
-    >>> import rmab_farm as rf
-    >>> rf.example("fleet")
-    Farm('fleet', groups=5, jobs=3, servers=1040)
     """
     return load(example_path(name))
 
@@ -207,12 +201,6 @@ def groups_toml(groups: Iterable[ServerGroup]) -> str:
     Returns
     -------
     str
-
-    Examples
-    --------
-    >>> import rmab_farm as rf
-    >>> groups_toml(rf.example("racks").groups).splitlines()[:4]
-    ['[[groups]]', 'name = "old"', 'servers = 60', 'cores = 36']
     """
     return to_toml({"groups": list(map(_entry, groups))})
 

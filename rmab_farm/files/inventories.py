@@ -20,16 +20,22 @@ from rmab_farm.files.optional_columns import (
     other_columns,
     read_optional,
     read_speeds,
-    time_factor,
-    without_time_units,
+    split_times,
 )
 from rmab_farm.files.streams import at, warn, warn_if_guessed
-from rmab_farm.files.tables.cells import Table
-from rmab_farm.files.tables.headers import Column, folded, near_miss, unit_of
-from rmab_farm.files.tables.numerals import is_number, read_numbers
+from rmab_farm.files.tables.cells import Table, is_number, read_numbers, split_units
+from rmab_farm.files.tables.headers import (
+    Column,
+    check_alike,
+    counts_single_jobs,
+    folded,
+    near_miss,
+    time_unit_of,
+    unit_of,
+    with_units,
+)
 from rmab_farm.files.tables.options import TableOptions
 from rmab_farm.files.tables.table_reader import Source, read_table
-from rmab_farm.files.tables.units import check_alike, counts_single_jobs, time_unit_of, with_units
 
 _TOTAL = r"(?i)^((grand |sub-?)?total[es]?|sum(me|a)?|somme|gesamt|totaal|итого|合[計计])\W*$"
 _SUMMED = r"(?i)\b(all|alle|overall|totals?|sum|gesamt|combined)\b"
@@ -197,9 +203,10 @@ def _check_cores(groups: Table, jobs: Table) -> None:
 
 def _has_time_unit(table: Table, key: str) -> bool:
     """Whether a column states a unit of time, in its heading or in every cell."""
-    cells = table.cells[key].drop_nulls()
-    in_cells = cells.dtype == pl.String and len(cells) and cells.str.contains(r"\d ?\pL+$").all()
-    return bool(in_cells or time_unit_of(table.headings[key]))
+    cells_with_units = split_units(table, key)[1].count()
+    return 0 < cells_with_units == table.cells[key].count() or bool(
+        time_unit_of(table.headings[key])
+    )
 
 
 def _refuse_sums(table: Table, amounts: pl.Series) -> None:
@@ -213,10 +220,13 @@ def _groups(table: Table, rates: str) -> list[ServerGroup]:
     """`rates` is the heading that tells the farm's unit of time."""
     # Read all the numbers together, since they share a decimal mark.
     columns = _needed_cells(table)
-    items = {}
-    for key, column in columns.items():
-        bare = without_time_units(column, key) if key == "service_time" else column
-        items[key] = _curve_cells(bare, key) if _GROUPS[key].lists else bare
+    items = {
+        key: _curve_cells(column, key) if _GROUPS[key].lists else column
+        for key, column in columns.items()
+    }
+    factors: list[Fraction] = []
+    if "service_time" in items:
+        items["service_time"], factors = split_times(items["service_time"], "service_time", rates)
     numbers = read_numbers(items)
     _refuse_sums(table, numbers["servers"])
 
@@ -229,10 +239,9 @@ def _groups(table: Table, rates: str) -> list[ServerGroup]:
     for key in ("service_rate", "busy_power"):
         if key in columns:
             _refuse_run_together(columns[key], key, entries)
-    for index, row in enumerate(table.cells["row"]):
-        if "service_time" in entries[row]:
-            factor = time_factor(table, "service_time", index, rates)
-            entries[row]["service_time"] = float(Fraction(entries[row]["service_time"]) * factor)
+    timed = [entry for entry in entries.values() if "service_time" in entry]
+    for entry, factor in zip(timed, factors, strict=True):
+        entry["service_time"] = float(Fraction(entry["service_time"]) * factor)
 
     idle = numbers["idle_power"].to_list()
     switching = {
@@ -274,7 +283,7 @@ def _needed_cells(table: Table) -> dict[str, Table]:
         "service_time": by_cores,
     }
     return {
-        key: replace(table, cells=table.cells.filter(needed))
+        key: table.filtered(needed)
         for key, needed in rows.items()
         if key in table.headings and needed.any()
     }

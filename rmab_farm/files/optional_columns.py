@@ -16,12 +16,23 @@ from rmab_farm._base.spelling import SECONDS, name_finder, unit_named
 from rmab_farm.errors import InputError, suggest
 from rmab_farm.farm.checks import misspells
 from rmab_farm.files.streams import warn
-from rmab_farm.files.tables.cells import Evidence, Table
-from rmab_farm.files.tables.headers import folded, unit_of, without_unit
-from rmab_farm.files.tables.numerals import is_number, read_numbers, without_currency
-from rmab_farm.files.tables.units import check_alike, seconds_per, time_unit_of
+from rmab_farm.files.tables.cells import (
+    Evidence,
+    Table,
+    is_number,
+    read_numbers,
+    split_units,
+    without_currency,
+)
+from rmab_farm.files.tables.headers import (
+    check_alike,
+    folded,
+    seconds_per,
+    time_unit_of,
+    unit_of,
+    without_unit,
+)
 
-_OWN_UNIT = r"(\d)\s*([^\W\d]+)$"
 _WORD = r"(?:relative[\W_]*)?speeds?(?:[-_ ]?ups?)?(?:[\W_]*factors?)?"
 _LISTED = rf"(?i){_WORD}(?:[\W_]*(?:by|per)[\W_]*group\W*|\W*[(\[](?:x|×|factor)[)\]])?"
 _ONE_GROUP = (
@@ -108,18 +119,15 @@ def _check_heading(table: Table, key: str, work: str) -> None:
 def _amounts(table: Table, key: str, rates: str) -> dict[int, float]:
     """The number in each cell that is not empty, by its position."""
     column = table.cells[key]
-    is_time = key in ("boot_time", "size")
-    bare = table
-    if is_time:
-        bare = without_time_units(table, key)
+    factors = [Fraction(1)] * len(column)
+    if key in ("boot_time", "size"):
+        table, factors = split_times(table, key, rates)
     elif column.dtype == pl.String:
-        bare = table.with_column(key, without_currency(column))
+        table = table.with_column(key, without_currency(column))
     filled = column.is_not_null()
-    numbers = read_numbers({key: replace(bare, cells=bare.cells.filter(filled))})[key]
-    return {
-        index: float(number * time_factor(table, key, index, rates) if is_time else number)
-        for index, number in zip(filled.arg_true(), numbers, strict=True)
-    }
+    numbers = read_numbers({key: table.filtered(filled)})[key]
+    rows = zip(filled.arg_true(), numbers, strict=True)
+    return {index: float(number * factors[index]) for index, number in rows}
 
 
 def _pass_over(table: Table, key: str, error: InputError) -> None:
@@ -138,23 +146,21 @@ def _holds_words(table: Table, key: str) -> bool:
     return True
 
 
-def without_time_units(table: Table, key: str) -> Table:
-    """The table with cells such as "50 ms" as bare numbers. `time_factor` has their units."""
-    column = table.cells[key]
-    if column.dtype != pl.String:
-        return table
-    return table.with_column(key, column.str.replace(_OWN_UNIT, "$1"))
+def split_times(table: Table, key: str, rates: str) -> tuple[Table, list[Fraction]]:
+    """The table with cells such as "50 ms" as bare numbers, and a factor for each row.
 
-
-def time_factor(table: Table, key: str, index: int, rates: str) -> Fraction:
-    """From the unit of a cell, or else of its heading, to the time that the `rates` are per."""
-    unit = time_unit_of(table.headings[key])
-    own = re.search(_OWN_UNIT, str(table.cells[key][index]))
-    if own:
-        unit = unit_named(own[2])
-        if unit is None or own[2] == "M":  # which may be millions
+    It leads from the unit of the cell, or else of its heading, to the time that `rates` are per.
+    """
+    bare, spellings = split_units(table, key)
+    in_heading = time_unit_of(table.headings[key])
+    per = Fraction(seconds_per(rates) or 1)
+    factors = []
+    for index, spelt in enumerate(spellings):
+        unit = unit_named(spelt) if spelt else in_heading
+        if spelt and (unit is None or spelt == "M"):  # which may be millions
             table.refuse(key, index, f"has an unknown unit; use one of {', '.join(SECONDS)}")
-    return SECONDS[unit] / Fraction(seconds_per(rates) or 1) if unit else Fraction(1)
+        factors.append(SECONDS[unit] / per if unit else Fraction(1))
+    return bare, factors
 
 
 def _warn_if_meant(table: Table, key: str, *also: str) -> None:
@@ -167,8 +173,7 @@ def _warn_if_meant(table: Table, key: str, *also: str) -> None:
 
 def other_columns(table: Table) -> dict[str, str]:
     """The headings, by key, of the columns that have no known meaning."""
-    listed = table.headings.items()
-    return {key: each for key, each in listed if key.startswith("other") and not _is_speed(each)}
+    return {key: each for key, each in table.others.items() if not _is_speed(each)}
 
 
 def _is_speed(heading: str) -> bool:
@@ -189,8 +194,8 @@ def read_speeds(table: Table, groups: list[str]) -> list[dict[str, float]]:
             "list the speeds in one column 'speed', as in gpu=2.5; old=0.8"
         )
     speeds: list[dict[str, float]] = [{} for _ in range(table.cells.height)]
-    for key, heading in table.headings.items():
-        if not key.startswith("other") or not _is_speed(heading) or _holds_words(table, key):
+    for key, heading in table.others.items():
+        if not _is_speed(heading) or _holds_words(table, key):
             continue
         if re.fullmatch(_OF_HARDWARE, heading) and not find(heading[: -len(" speed")]):
             continue

@@ -26,17 +26,17 @@ from rmab_farm.errors import InputError, finite, not_negative
 from rmab_farm.farm.model import Floats
 from rmab_farm.files.streams import warn
 from rmab_farm.files.tables import timelines
-from rmab_farm.files.tables.cells import Table
-from rmab_farm.files.tables.headers import Column, folded, timed_columns, unit_of, without_unit
-from rmab_farm.files.tables.numerals import (
+from rmab_farm.files.tables.cells import (
+    Table,
     is_missing,
     is_numeric,
     read_numbers,
     split_units,
     without_currency,
 )
+from rmab_farm.files.tables.headers import folded, timed_columns, unit_of, without_unit
 from rmab_farm.files.tables.options import TableOptions
-from rmab_farm.files.tables.table_reader import Source, read_table
+from rmab_farm.files.tables.table_reader import Source
 
 HEADINGS = {
     "price": ["price", "price_per_kwh", "energy_price", "electricity_price"],
@@ -180,9 +180,8 @@ def _series(
 
 def _warn_of_conditions(table: Table, used: str) -> None:
     """A column that differs between a tariff's rows may say on which days each of them holds."""
-    for key, heading in table.headings.items():
-        is_unused = key.startswith("other") and key != used and not quantity_of(heading)
-        if is_unused and table.texts(key).n_unique() > 1:
+    for key, heading in table.others.items():
+        if key != used and not quantity_of(heading) and table.texts(key).n_unique() > 1:
             warn(table.place, f"column {heading!r} is not used, so every row holds on every day")
 
 
@@ -217,14 +216,10 @@ def _on_clock_of(
 
 def _read(quantity: str, source: Source, options: TableOptions) -> tuple[Table, str]:
     """The table, and the key of its column of `quantity`."""
-    headings = timelines.HEADINGS | {"unit": ["unit"]}
-    columns = timed_columns({}, headings, "head the times with 'time'")
-    columns["other"] = Column((), doubles=True)
-    check = timelines.series_counter("", limits.FINE_WINDOWS, "keep the rows of the load's period")
-    table = read_table(source, columns, options, limits.ROWS, quantity, check, series=True)
-    table = table.without_repeats_of("time")
-    others = {key: each for key, each in table.headings.items() if key.startswith("other")}
-    others = {key: each for key, each in others.items() if not is_missing(table, key).all()}
+    columns = timed_columns({}, timelines.HEADINGS, "head the times with 'time'")
+    remedy = "keep the rows of the load's period"
+    table = timelines.read_series(source, columns, options, limits.FINE_WINDOWS, remedy, quantity)
+    others = {key: each for key, each in table.others.items() if not is_missing(table, key).all()}
     keys = [key for key, heading in others.items() if quantity_of(heading) == quantity]
     if not keys:
         keys = [key for key in others if is_numeric(table, key) and not quantity_of(others[key])]
@@ -240,7 +235,7 @@ def _read(quantity: str, source: Source, options: TableOptions) -> tuple[Table, 
         first, second = (others[key] for key in keys[:2])
         warn(table.place, f"the {quantity} is column {first!r}; to use {second!r}, remove that one")
     if timelines.zone_named(table):  # a row with no value may be at an hour that the clocks skip
-        table = replace(table, cells=table.cells.filter(~is_missing(table, keys[0])))
+        table = table.filtered(~is_missing(table, keys[0]))
     return table, keys[0]
 
 

@@ -14,9 +14,7 @@ from rmab_farm.demand.profile import Profile, rewindowed
 from rmab_farm.demand.schedule import Schedule
 from rmab_farm.demand.trace import Trace
 from rmab_farm.errors import InputError, one_of, suggest
-from rmab_farm.files.tables.headers import asked_names
-from rmab_farm.files.tables.options import TableOptions
-from rmab_farm.files.tables.units import asked_unit
+from rmab_farm.files.tables.options import TableOptions, asked_names, asked_unit
 
 if TYPE_CHECKING:
     from rmab_farm.files.tables.table_reader import Source

@@ -20,20 +20,17 @@ from rmab_farm.farm.model import Floats, Ints
 from rmab_farm.files import prices, rate_units
 from rmab_farm.files.streams import warn, warn_if_guessed
 from rmab_farm.files.tables import timelines
-from rmab_farm.files.tables.cells import Table
+from rmab_farm.files.tables.cells import Table, is_numeric
 from rmab_farm.files.tables.headers import (
     MISSING,
     MOST_DOUBLES,
-    Asked,
-    Column,
     folded,
+    time_unit_of,
     timed_columns,
 )
-from rmab_farm.files.tables.numerals import is_numeric
-from rmab_farm.files.tables.options import TableOptions
-from rmab_farm.files.tables.table_reader import Source, read_table
+from rmab_farm.files.tables.options import Asked, TableOptions
+from rmab_farm.files.tables.table_reader import Source
 from rmab_farm.files.tables.timelines import Grid, Stamps
-from rmab_farm.files.tables.units import time_unit_of
 
 Labels = Mapping[str, str | None]
 
@@ -41,7 +38,6 @@ _HEADINGS = {
     **timelines.HEADINGS,
     "job": ["job", "job_type", "job_class", "service", "series", "metric", "label", "group"],
     **prices.HEADINGS,
-    "unit": ["unit"],
 }
 _VALUES = ("rate", "arrivalrate", "value", "count", "arrivals", "requests", "sum")
 _FILL = "give `fill` zero if there was no load, or `fill` previous"
@@ -136,33 +132,26 @@ def read_rates(
 def _read(
     source: Source, options: TableOptions, labels: Labels, asked: Asked, most: limits.Limit
 ) -> Table:
-    """The table, with each column of no known meaning under a key that begins with "rates"."""
+    """The table, whose `others` are the columns that may hold rates."""
     columns = timed_columns(asked, _HEADINGS, "name it with `time_column`", labels)
-    columns["rates"] = Column((), doubles=True)
     remedy = "join them with `window`" if most is limits.WINDOWS else "export a longer step"
-    check = timelines.series_counter("job", most, remedy)
-    table = read_table(source, columns, options, limits.ROWS, check=check, series=True)
+    table = timelines.read_series(source, columns, options, most, remedy)
     if any(table.unused):
         raise LimitError(
             f"{table.place}: there are more than {MOST_DOUBLES} columns of rates; "
             "give the table the three columns time, job and rate"
         )
-    table = table.without_repeats_of("time")
     # "service" may head the names of the job types, or be one of them.
     heading = table.headings.get("job")
     is_doubtful = heading and not asked["job"] and not folded(heading).startswith("job")
     if is_doubtful and is_numeric(table, "job") and table.cells["time"].is_unique().all():
-        return table.renamed("job", "rates")
+        return table.renamed("job", "other")
     return table
-
-
-def _rate_headings(table: Table) -> dict[str, str]:
-    return {key: each for key, each in table.headings.items() if key.startswith("rates")}
 
 
 def _with_prices_found(table: Table, labels: Labels) -> Table:
     """The table with a column such as "Day-ahead Price [EUR/MWh]" under "price" or "carbon"."""
-    for key, heading in _rate_headings(table).items():
+    for key, heading in table.others.items():
         quantity = prices.quantity_of(heading)
         if quantity is None or name_finder(labels)(heading):
             continue
@@ -189,7 +178,7 @@ def _holds_remarks(table: Table, key: str) -> bool:
 
 def _wide(table: Table, labels: Labels) -> tuple[Table, list[_Series]]:
     """A series for each column."""
-    headings = _rate_headings(table)
+    headings = table.others
     names = _short_names(list(headings.values()))
     _check_labels(table, labels, [*names, *headings.values()])
     rows = np.arange(table.cells.height)
@@ -218,7 +207,7 @@ def _wide(table: Table, labels: Labels) -> tuple[Table, list[_Series]]:
 def _long(table: Table, labels: Labels) -> tuple[Table, list[_Series]]:
     """A series for each name in the job column, and the table without the rows left out."""
     # The one column of rates.
-    others = _rate_headings(table)
+    others = table.others
     candidates = [key for key, heading in others.items() if _job(heading, labels)]
     keys = [key for key in candidates if folded(rate_units.unitless(others[key])) in _VALUES]
     keys = keys or candidates

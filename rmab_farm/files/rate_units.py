@@ -11,10 +11,8 @@ from rmab_farm._base.spelling import SECONDS, unit_named
 from rmab_farm.errors import InputError
 from rmab_farm.farm.model import Floats, Ints
 from rmab_farm.files.streams import warn
-from rmab_farm.files.tables.cells import Table
-from rmab_farm.files.tables.headers import folded, unit_of, without_unit
-from rmab_farm.files.tables.numerals import is_missing, read_numbers, split_units
-from rmab_farm.files.tables.units import seconds_per
+from rmab_farm.files.tables.cells import Table, is_missing, read_numbers, split_units
+from rmab_farm.files.tables.headers import folded, seconds_per, unit_of, without_unit
 
 # These are searched for in headings without case or punctuation.
 _COUNTED = (

@@ -16,13 +16,11 @@ from rmab_farm.demand.timeline import DAY, WEEK, Clock, Start
 from rmab_farm.farm.model import Floats, Ints
 from rmab_farm.files.streams import at, warn
 from rmab_farm.files.tables import timelines
-from rmab_farm.files.tables.cells import Table
+from rmab_farm.files.tables.cells import Table, read_numbers
 from rmab_farm.files.tables.dates import looks_like_dates
-from rmab_farm.files.tables.headers import Column
-from rmab_farm.files.tables.numerals import read_numbers
+from rmab_farm.files.tables.headers import Column, with_units
 from rmab_farm.files.tables.options import TableOptions
 from rmab_farm.files.tables.table_reader import Source, read_table
-from rmab_farm.files.tables.units import with_units
 
 _NEEDED = "a schedule has the columns start, group and servers"
 _ENDS = ["end", "end_time", "until", "stop", "stop_time", "finish", "to", *with_units("end")]

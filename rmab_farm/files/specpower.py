@@ -15,9 +15,8 @@ from rmab_farm.errors import FarmWarning, InputError, positive, whole
 from rmab_farm.farm.model import ServerGroup, to_fields
 from rmab_farm.files.farms import groups_toml
 from rmab_farm.files.streams import at, warn_if_guessed
-from rmab_farm.files.tables.cells import Table
+from rmab_farm.files.tables.cells import Table, read_numbers
 from rmab_farm.files.tables.headers import Column
-from rmab_farm.files.tables.numerals import read_numbers
 from rmab_farm.files.tables.options import TableOptions
 from rmab_farm.files.tables.table_reader import Source, read_table
 
@@ -220,14 +219,6 @@ def read_specpower(source: Source, *, table: TableOptions | None = None) -> Spec
     Returns
     -------
     SpecResults
-
-    Examples
-    --------
-    >>> import io
-    >>> header = "System,Nodes,ssj_ops @ 100%,watts @ 100%,watts @ active idle"
-    >>> results = read_specpower(io.StringIO(f"{header}\\nBox,2,8000,500,100"))
-    >>> results.systems["peak_ops"].to_list()
-    [4000.0]
     """
     columns = _METRICS | _LABELS | _CORES
     read = read_table(source, columns, table or TableOptions(), limits.SPEC_RESULTS)

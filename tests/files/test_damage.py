@@ -18,7 +18,7 @@ import rmab_farm as rf
 from rmab_farm._base import limits
 from rmab_farm.files import farms
 from rmab_farm.files.specpower import read_specpower
-from rmab_farm.files.tables import delimited, json_lines
+from rmab_farm.files.tables import delimited, json_tables
 from rmab_farm.files.tables.headers import Column
 from rmab_farm.files.tables.table_reader import read_table
 from rmab_farm.files.traces import read_trace
@@ -191,7 +191,7 @@ def test_blocks_that_come_as_numbers_mean_what_their_text_does(monkeypatch, tiny
         for k in range(3)
     ]
     quick = list(map(read, texts))
-    for module in (delimited, json_lines):
+    for module in (delimited, json_tables):
         monkeypatch.setattr(module, "_by_polars", lambda *_: None)
     assert [text for text, read_as in zip(texts, quick, strict=True) if read(text) != read_as] == []
 

@@ -1,11 +1,15 @@
 """What a reader must be told where a table does not say it."""
 
 import reprlib
+from collections.abc import Mapping
 from dataclasses import dataclass
 
+from rmab_farm._base.spelling import SECONDS, unit_named
 from rmab_farm.errors import InputError, one_of
 
 DATE_ORDERS = ("dmy", "mdy", "ymd")
+# The column that a user named for each key: None for the default, and "" for no such column.
+Asked = Mapping[str, str | None]
 
 
 @dataclass(frozen=True)
@@ -50,3 +54,18 @@ class TableOptions:
                     f"unknown `encoding` {reprlib.repr(self.encoding)}; "
                     "give a name such as utf-8, cp1252 or shift_jis"
                 ) from None
+
+
+def asked_names(**names: object) -> Asked:
+    """The arguments `KEY_column`, by key. A position becomes text."""
+    for key, name in names.items():
+        if isinstance(name, bool) or not isinstance(name, str | int | None):
+            raise InputError(
+                f"`{key}_column` must be a column's name or position, not {reprlib.repr(name)}"
+            )
+    return {key: None if name is None else str(name) for key, name in names.items()}
+
+
+def asked_unit(word: object, argument: str = "time_unit") -> str:
+    """The key in SECONDS of the unit that a user asked for."""
+    return one_of(f"`{argument}`", unit_named(str(word)) or word, SECONDS)

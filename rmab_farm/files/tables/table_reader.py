@@ -2,7 +2,7 @@
 
 The content decides the format. Only the wanted columns are kept, and they come a block of rows
 at a time, so that the text of a long trace is never in memory whole. Text stays text here;
-`numerals` and `dates` read it.
+`cells` and `dates` read it.
 """
 
 import io
@@ -34,7 +34,7 @@ from rmab_farm.files.streams import (
     opened,
     place_of,
 )
-from rmab_farm.files.tables import delimited, json_lines, json_series, layouts, workbooks
+from rmab_farm.files.tables import delimited, json_tables, layouts, workbooks
 from rmab_farm.files.tables.cells import Table
 from rmab_farm.files.tables.headers import (
     SAMPLE_ROWS,
@@ -204,8 +204,8 @@ def _parse(
     if not layout and (named_json or re.match(r"\s*(\[\s*)?\{", first)):
         if table.options.decimal == ",":  # meant for another file, since JSON has only the point
             table = replace(table, options=replace(table.options, decimal=None))
-        if series and json_series.is_document(first):
-            frame = json_series.read(place, chain([first], texts))
+        if series and json_tables.is_document(first):
+            frame = json_tables.read_document(place, chain([first], texts))
             header, cells = _read_frame(frame, columns, limit, 1)
             return table, header, [cells]
         return _from_json_lines(table, first, texts, columns)
@@ -262,10 +262,10 @@ def _from_delimited(table: Table, first: str, texts: Iterator[str], columns: Col
 
 
 def _from_json_lines(table: Table, first: str, texts: Iterator[str], columns: Columns) -> _Parsed:
-    records = json_lines.first_records(first)
+    records = json_tables.first_records(first)
     keys = list({key: None for record in records for key in record})
     header = Header(keys, columns, [list(map(each.get, keys)) for each in records[:SAMPLE_ROWS]])
-    cells = json_lines.frames(chain([first], texts), keys, header.picks(), table.evidence.plain)
+    cells = json_tables.frames(chain([first], texts), keys, header.picks(), table.evidence.plain)
     return table, header, cells
 
 

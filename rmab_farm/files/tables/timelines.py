@@ -2,7 +2,7 @@
 
 import datetime
 import re
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from dataclasses import replace
 from typing import NamedTuple
 
@@ -10,16 +10,15 @@ import numpy as np
 import polars as pl
 
 from rmab_farm._base import limits
-from rmab_farm._base.spelling import SECONDS, unit_named
 from rmab_farm.demand.timeline import DAY, HOUR, Clock, Start, since_midnight
 from rmab_farm.errors import InputError
 from rmab_farm.farm.model import Floats, Ints
 from rmab_farm.files.streams import warn
 from rmab_farm.files.tables import times
-from rmab_farm.files.tables.cells import Table
-from rmab_farm.files.tables.headers import folded
-from rmab_farm.files.tables.numerals import is_numeric
-from rmab_farm.files.tables.units import time_unit_of, with_units
+from rmab_farm.files.tables.cells import Table, is_numeric
+from rmab_farm.files.tables.headers import Column, Columns, folded, time_unit_of, with_units
+from rmab_farm.files.tables.options import TableOptions
+from rmab_farm.files.tables.table_reader import Source, read_table
 
 _TIMES = ("time", "timestamp", "date_time", "start", "start_time", "window_start", "time_of_day")
 HEADINGS = {
@@ -33,6 +32,7 @@ HEADINGS = {
         *("time_interval", "interval", "period"),
     ],
     "date": ["date", "day"],
+    "unit": ["unit"],
     "end": ["end", "end_time", "window_end", "period_end", "interval_end", "valid_to", "until"],
 }
 
@@ -41,7 +41,6 @@ _SPAN = (
     r"|^(?P<start2>[0-9]{1,2}:[0-9]{2})[-–](?P<end2>[0-9]{1,2}:[0-9]{2})$"
     r"|^(?P<start3>[0-9-]{10}T[^/]+)/(?P<end3>[0-9-]{10}T.+)$"
 )
-_DURATION = r"^(?P<number>[0-9.,]+(?:e[+-]?[0-9]{1,2})?) *(?P<unit>\p{L}*)$"
 # Abbreviations that can mean only one set of rules.
 _ZONES = {
     "CES?T": "Europe/Brussels",
@@ -72,10 +71,18 @@ class Grid(NamedTuple):
     step: float  # the usual length of a window
 
 
-def series_counter(key: str, most: limits.Limit, remedy: str) -> Callable[[Table], None]:
-    """A check for each block in turn, which refuses series that are too long before they are read.
+def read_series(
+    source: Source,
+    columns: Columns,
+    options: TableOptions,
+    most: limits.Limit,
+    remedy: str,
+    argument: str = "source",
+) -> Table:
+    """A table of series over time, with the `columns` and all its others.
 
-    The column `key`, if there is one, names each row's series.
+    The column "job", if there is one, names each row's series. Series of more than `most` times
+    are refused as the blocks arrive.
     """
     names = pl.Series(dtype=pl.String)
     rows = 0
@@ -83,11 +90,16 @@ def series_counter(key: str, most: limits.Limit, remedy: str) -> Callable[[Table
     def check(block: Table) -> None:
         nonlocal names, rows
         rows += block.cells.height
-        if key in block.headings:
-            names = pl.concat([names, block.texts(key).unique()]).unique()
+        if "job" in block.headings:
+            names = pl.concat([names, block.texts("job").unique()]).unique()
         most.check_so_far(rows // max(len(names), 1), block.place, remedy)
 
-    return check
+    columns = {**columns, "other": Column((), doubles=True)}
+    table = read_table(source, columns, options, limits.ROWS, argument, check, series=True)
+    # A heading such as "date" fits several keys, and then it is only the time.
+    time = table.headings["time"]
+    kept = {key: each for key, each in table.headings.items() if key == "time" or each != time}
+    return replace(table, headings=kept)
 
 
 def with_spans_split(table: Table) -> Table:
@@ -113,15 +125,13 @@ def read_moments(table: Table, key: str, unit: str | None = None) -> tuple[Clock
         # Series share their times, so each spelling is read once.
         firsts = cells.is_first_distinct()
         if not firsts.all():
-            clock, seconds = read_moments(
-                replace(table, cells=table.cells.filter(firsts)), "time", unit
-            )
+            clock, seconds = read_moments(table.filtered(firsts), "time", unit)
             return clock, cells.replace_strict(cells.filter(firsts), seconds).to_numpy()
     clocks = times.read_clocks(table, unit)
     if clocks is not None:
         return Clock(datetime.time(0)), clocks
     if cells.dtype == pl.String and cells.str.contains(r"^[0-9.,]+ *\p{L}+$").any():
-        return Clock(), _durations(table)
+        return Clock(), times.read_durations(table, "time")
     return times.read_times(table, unit)
 
 
@@ -131,7 +141,7 @@ def read_lengths(table: Table, start: Start, seconds: Floats, unit: str | None =
     given = table.cells["end"].is_not_null()
     if not given.any():
         return lengths
-    table = replace(table, cells=table.cells.filter(given))
+    table = table.filtered(given)
     begins = seconds[given.to_numpy()]
     (origin, _), ends = read_moments(table, "end", unit)
     if isinstance(origin, datetime.time):
@@ -277,24 +287,6 @@ def _as_time_column(table: Table, key: str) -> Table:
     return replace(table, cells=cells, headings={"time": heading}, evidence=evidence)
 
 
-def _durations(table: Table) -> Floats:
-    """The seconds in cells such as "90min" and "1,5 h". A plain number is seconds."""
-    parts = table.cells["time"].str.extract_groups(_DURATION).struct.unnest()
-    number = parts["number"].str.replace(r",([0-9]{1,2})$", ".$1").cast(pl.Float64, strict=False)
-    words = parts["unit"].drop_nulls().unique().head(100)
-    units = {word: unit_named(word or "s") for word in words}
-    known = {word: SECONDS[unit] for word, unit in units.items() if unit}
-
-    def by_unit(values: dict[str, int]) -> pl.Series:
-        return parts["unit"].replace_strict(values, default=None, return_dtype=pl.Float64)
-
-    seconds = number * by_unit({word: each.numerator for word, each in known.items()})
-    seconds /= by_unit({word: each.denominator for word, each in known.items()})
-    problem = f"is not a time such as 90 or 1.5h; its unit may be {', '.join(SECONDS)}"
-    table.refuse_any("time", seconds.is_null() | (seconds > limits.LARGEST), problem)
-    return seconds.to_numpy()
-
-
 def _lengths_if_readable(
     table: Table, start: Start, seconds: Floats, unit: str | None
 ) -> Floats | None:
@@ -318,7 +310,7 @@ def _in_zone(
         is_earlier[rows] = pl.Series(seconds[rows]).is_first_distinct().to_numpy()
     which = pl.Series(is_earlier).replace_strict({True: "earliest", False: "latest"})
     zoned = pl.Series(wall).dt.replace_time_zone(zone, ambiguous=which, non_existent="null")
-    offsets = (zoned.dt.base_utc_offset() + zoned.dt.dst_offset()).dt.total_seconds()
+    offsets = times.zone_offsets(zoned)
     ahead = offsets.fill_null(strategy="backward").fill_null(0).to_numpy()
     first = float(ahead[seconds.argmin()])
     start = start.replace(tzinfo=datetime.timezone(datetime.timedelta(seconds=first)))

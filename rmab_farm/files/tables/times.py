@@ -14,20 +14,20 @@ import polars as pl
 from numpy.typing import NDArray
 
 from rmab_farm._base import limits
-from rmab_farm._base.spelling import SECONDS
+from rmab_farm._base.spelling import SECONDS, unit_named
 from rmab_farm.demand.timeline import HOUR, WEEK, Changes, Clock, unix_unit
 from rmab_farm.errors import InputError
 from rmab_farm.farm.model import Floats
 from rmab_farm.files.streams import warn
-from rmab_farm.files.tables.cells import Table
+from rmab_farm.files.tables.cells import Table, read_numbers
 from rmab_farm.files.tables.dates import looks_like_dates, read_dates
-from rmab_farm.files.tables.numerals import is_missing, read_numbers
-from rmab_farm.files.tables.units import time_unit_of
+from rmab_farm.files.tables.headers import time_unit_of
 
 _CLOCK = (
     r"(?i)^(?P<hour>[0-9]{1,3})(?:[:h](?P<minute>[0-5][0-9])"
     r"(?::(?P<second>[0-5][0-9](?:\.[0-9]+)?))?)?\s*(?:(?P<half>[ap])\.?m\.?)?$"
 )
+_DURATION = r"^(?P<number>[0-9.,]+(?:e[+-]?[0-9]{1,2})?) *(?P<unit>\p{L}*)$"
 _HHMM = r"^(?:[01][0-9]|2[0-4])[0-5][0-9]$"
 _CLOCK_START = r"^[0-9]{1,2}:[0-9]{2}"
 # A workbook keeps a time of day as a date-time on the day that its calendar begins.
@@ -101,15 +101,28 @@ def read_clocks(table: Table, unit: str | None = None) -> Floats | None:
     return (hour * 3600 + minute * 60 + second).to_numpy()
 
 
+def read_durations(table: Table, key: str) -> Floats:
+    """The seconds in cells such as "90min" and "1,5 h". A plain number is seconds."""
+    parts = table.cells[key].str.extract_groups(_DURATION).struct.unnest()
+    number = parts["number"].str.replace(r",([0-9]{1,2})$", ".$1").cast(pl.Float64, strict=False)
+    words = parts["unit"].drop_nulls().unique().head(100)
+    units = {word: unit_named(word or "s") for word in words}
+    known = {word: SECONDS[unit] for word, unit in units.items() if unit}
+
+    def by_unit(values: dict[str, int]) -> pl.Series:
+        return parts["unit"].replace_strict(values, default=None, return_dtype=pl.Float64)
+
+    seconds = number * by_unit({word: each.numerator for word, each in known.items()})
+    seconds /= by_unit({word: each.denominator for word, each in known.items()})
+    problem = f"is not a time such as 90 or 1.5h; its unit may be {', '.join(SECONDS)}"
+    table.refuse_any(key, seconds.is_null() | (seconds > limits.LARGEST), problem)
+    return seconds.to_numpy()
+
+
 def refuse_unit(table: Table, key: str, unit: str | None) -> None:
     """Date-times, times of day and durations carry their own unit."""
     if unit not in (None, "s"):
         table.refuse(key, 0, f"is not a plain number, so leave out `{key}_unit` {unit}")
-
-
-def missing(table: Table) -> pl.Series:
-    """Which rows have no time: an empty cell, or a word such as NA."""
-    return is_missing(table, "time")
 
 
 def holds_numbers(table: Table, unit: str | None) -> bool:
@@ -183,11 +196,15 @@ def changes_among(seconds: Floats, offsets: Floats) -> Changes:
     return tuple(zip((when[1:] - when[0]).tolist(), steps.tolist(), strict=True))
 
 
+def zone_offsets(zoned: pl.Series) -> pl.Series:
+    """The seconds by which a time zone is ahead of UTC at each of its date-times."""
+    return (zoned.dt.base_utc_offset() + zoned.dt.dst_offset()).dt.total_seconds()
+
+
 def _offsets(column: pl.Series) -> Floats:
     """The seconds by which each date-time is ahead of UTC; just one, if they are all alike."""
     if column.dtype != pl.String:
-        ahead = column.dt.base_utc_offset() + column.dt.dst_offset()
-        return ahead.dt.total_seconds().to_numpy()
+        return zone_offsets(column).to_numpy()
     found = re.search(_OFFSET, column[0])
     if column.str.ends_with(found[0] if found else "Z").all():
         column = column.head(1)

@@ -1,8 +1,12 @@
-"""From the cells of one block of a trace to its times, sizes and job types."""
+"""From the cells of one block of a trace to its times, sizes and job types.
+
+A size is a number in some unit, or a duration such as 1-02:03:04.
+"""
 
 import datetime
+import re
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, field
 from typing import NamedTuple
 
 import numpy as np
@@ -10,12 +14,20 @@ import polars as pl
 from numpy.typing import NDArray
 
 from rmab_farm._base import limits
+from rmab_farm._base.spelling import SECONDS
 from rmab_farm.errors import InputError
 from rmab_farm.farm.model import Floats
+from rmab_farm.files.streams import warn
 from rmab_farm.files.tables import times
-from rmab_farm.files.tables.cells import Table
-from rmab_farm.files.tables.numerals import read_numbers
-from rmab_farm.files.traces import job_sizes
+from rmab_farm.files.tables.cells import Table, read_numbers
+from rmab_farm.files.tables.headers import folded, time_unit_of
+
+DURATION_HEADING = "^(duration|elapsed|latency|(run|service|wall)time)"
+_DURATION = (
+    r"^(?:(?:(?P<d>[0-9]+)(?:-| days?,? ))?(?P<h>[0-9]+):)?"
+    r"(?P<min>[0-9]+):(?P<s>[0-5][0-9](?:[.,][0-9]+)?)$"
+)
+_WITH_UNIT = r"^[0-9]+(?:\.[0-9]+)? ?(?:ns|us|µs|ms|s|min|h|d)$"
 
 
 class Part(NamedTuple):
@@ -55,7 +67,7 @@ class PartReader:
         if times.holds_numbers(table, self.time_unit):
             columns["time"] = table
         sized, logged = _rows_with_sizes(table)
-        if sized and not job_sizes.holds_durations(sized):
+        if sized and not _holds_durations(sized):
             columns["size"] = sized
         numbers = read_numbers(columns)
 
@@ -69,11 +81,11 @@ class PartReader:
         if "size" in numbers:
             unit = self.size_unit
             if unit is None and self.sizes_in_seconds:
-                unit = job_sizes.implied_unit(table, clock.unit, dated="time" not in numbers)
+                unit = _implied_unit(table, clock.unit, dated="time" not in numbers)
                 seconds_assumed = unit is None and (clock.unit is not None)
-            sizes = job_sizes.from_numbers(columns["size"], numbers["size"], unit or "s")
+            sizes = _sizes_from_numbers(columns["size"], numbers["size"], unit or "s")
         elif sized:
-            sizes = job_sizes.from_durations(sized, self.size_unit)
+            sizes = _sizes_from_durations(sized, self.size_unit)
         if logged is not None:
             padded = np.full(len(logged), np.nan)
             padded[logged] = sizes
@@ -133,8 +145,10 @@ def _rows_with_sizes(table: Table) -> tuple[Table | None, NDArray[np.bool_] | No
         return None, None
     if table.log in (None, "sacct"):
         return table, None
-    logged = ~job_sizes.not_logged(table)
-    return replace(table, cells=table.cells.filter(logged)), logged.to_numpy()
+    column = table.cells["size"]
+    is_mark = column.is_in(["-", "-1"]) if column.dtype == pl.String else column == -1
+    logged = ~is_mark.fill_null(True)
+    return table.filtered(logged), logged.to_numpy()
 
 
 def _hashed_ids(table: Table) -> NDArray[np.uint64] | None:
@@ -165,3 +179,73 @@ def _contents(part: Part) -> tuple[str, str, str]:
     sizes = "no sizes" if part.sizes is None else "sizes"
     jobs = "no job types" if part.codes is None else "job types"
     return clock, sizes, jobs
+
+
+def _holds_durations(table: Table) -> bool:
+    """Whether the sizes are written as on a clock or with a unit, or are durations by type."""
+    column = table.cells["size"]
+    if column.dtype != pl.String:
+        return column.dtype == pl.Duration
+    return column.drop_nulls().head(10).str.contains(f"{_DURATION}|{_WITH_UNIT}").any()
+
+
+def _sizes_from_durations(table: Table, unit: str | None) -> Floats:
+    """The seconds in cells from MM:SS to D-HH:MM:SS, or in cells such as 12ms."""
+    times.refuse_unit(table, "size", unit)
+    column = table.cells["size"]
+    if column.dtype == pl.Duration:
+        return _checked(table, column.dt.total_nanoseconds() / 1e9)
+    if column.head(10).str.contains(_WITH_UNIT).any():
+        problem = "is not a duration such as 12.5ms; fix it"
+        table.refuse_any("size", ~column.str.contains(_WITH_UNIT).fill_null(False), problem)
+        return times.read_durations(table, "size")
+    parts = column.str.extract_groups(_DURATION).struct.unnest()
+    table.refuse_any("size", parts["s"].is_null(), "is not a duration such as 1-02:03:04; fix it")
+    terms = (
+        pl.col(part).str.replace(",", ".").cast(pl.Float64) * int(SECONDS[part])
+        for part in parts.columns
+    )
+    return _checked(table, parts.select(pl.sum_horizontal(terms)).to_series())
+
+
+def _sizes_from_numbers(table: Table, numbers: pl.Series, unit: str) -> Floats:
+    """The numbers in a column of sizes, converted from `unit` to seconds."""
+    sizes = _checked(table, numbers.cast(pl.Float64))
+    seconds = SECONDS[unit]
+    return sizes if seconds == 1 else sizes * seconds.numerator / seconds.denominator
+
+
+def _implied_unit(table: Table, time_unit: str | None, dated: bool) -> str | None:
+    """The unit that the sizes' heading states, where it is safe to convert by it."""
+    heading = table.headings["size"]
+    if folded(heading) == "timelimitraw":  # sacct's other raw times are in seconds
+        return "min"
+    unit = time_unit_of(heading)
+    if unit is None:
+        converted = not dated and time_unit not in (None, "s")
+        if converted and re.match(DURATION_HEADING, folded(heading)):
+            doubt = f"the times are in {time_unit}, but {heading!r} is taken to be in seconds"
+            warn(table.place, f"{doubt}; state its unit with `size_unit`")
+        return None
+
+    # Times that were not converted may be in the farm's own unit, and the sizes with them.
+    stated = time_unit_of(table.headings["time"])
+    kept = not dated and time_unit == "s" and stated not in (None, "s")
+    if kept and stated == unit:
+        return "s"
+    unsure = time_unit is None or re.search(r"(?i)(\b|_)m\W*$", heading)  # minutes, or millions
+    if unit != "s" and (kept or (SECONDS[unit] > 1 and unsure)):
+        raise InputError(
+            f"{table.place}: column {heading!r} is not in seconds; give `size_unit` {unit} if the "
+            "farm's rates are per second, or `size_unit` s to leave the numbers as they are"
+        )
+    return unit
+
+
+def _checked(table: Table, sizes: pl.Series) -> Floats:
+    values = sizes.to_numpy()
+    fits = (values >= 0) & (values <= limits.LARGEST)
+    if not fits.all():
+        problem = f"is not a size from 0 to {limits.LARGEST}; fix it"
+        table.refuse("size", int(fits.argmin()), problem)
+    return values

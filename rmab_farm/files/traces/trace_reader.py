@@ -20,13 +20,17 @@ from rmab_farm.farm.model import Floats
 from rmab_farm.files.archives import files_at
 from rmab_farm.files.streams import is_stream, name_parts, warn
 from rmab_farm.files.tables import times
-from rmab_farm.files.tables.cells import AmbiguousError, Table
-from rmab_farm.files.tables.headers import NoRowsError, asked_names, folded
-from rmab_farm.files.tables.options import TableOptions
+from rmab_farm.files.tables.cells import AmbiguousError, Table, is_missing
+from rmab_farm.files.tables.headers import NoRowsError, folded
+from rmab_farm.files.tables.options import TableOptions, asked_names, asked_unit
 from rmab_farm.files.tables.table_reader import Source
-from rmab_farm.files.tables.units import asked_unit
-from rmab_farm.files.traces import doubts
-from rmab_farm.files.traces.formats import CLASS_HEADINGS, FORMATS, Arrivals
+from rmab_farm.files.traces.formats import (
+    CLASS_HEADINGS,
+    FORMATS,
+    Arrivals,
+    row_doubts,
+    size_doubts,
+)
 from rmab_farm.files.traces.parts import Part, PartReader, refuse_unlike
 
 TraceSource = Source | Sequence[Source]
@@ -133,7 +137,7 @@ def read_trace(
             start = _earlier_start(start, earlier, first, place)
             changes = tuple((when + earlier, step) for when, step in changes)
         _fill_missing_sizes(sizes, codes, first, place)
-        for doubt in doubts.about_sizes(first, sizes):
+        for doubt in size_doubts(first, sizes):
             warn(place, doubt)
 
     # Put the arrivals in order of time.
@@ -156,7 +160,7 @@ def read_trace(
         optional = not chosen and (is_class or first.log == "haproxy")
         jobs = JobLabels(frozen_array(codes), reader.places, optional)
 
-    for doubt in doubts.about_rows(parts, clock):
+    for doubt in row_doubts(parts, clock):
         warn(place, doubt)
     sizes_are_times = first.log == "haproxy" and asked["size"] is None and not normalize_sizes
     return Trace(
@@ -296,7 +300,7 @@ def _parts(
 
 def _timed(table: Table, skip: bool) -> tuple[Table, dict[str, int]]:
     """The rows that have a time, and a count of the others."""
-    missing = times.missing(table)
+    missing = is_missing(table, "time")
     if not skip:
         problem = "gives no time; fix it, or leave such rows out with `skip_missing_times`"
         table.refuse_any("time", missing, problem)
