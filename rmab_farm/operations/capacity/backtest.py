@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
 
 import numpy as np
@@ -106,9 +105,7 @@ class Backtest:
     strategies: tuple[Strategy, ...]
 
 
-def backtest(
-    search: Search, history: Profile, today: Policy, policies: Sequence[Policy]
-) -> Backtest | None:
+def backtest(search: Search, history: Profile, today: Policy) -> Backtest | None:
     """None if the load is too short. `history` is that load in the windows that the rule reads."""
     edges = history.edges
     middle = int(np.abs(edges - edges[-1] / 2).argmin())
@@ -122,32 +119,29 @@ def backtest(
     if not (first.load.rates.any() and second.load.rates.any()):
         return None
 
-    rule, policy = _choose(first, policies)
-    usual = fixed_target(search.spare)
-    all_on = np.tile(search.load.farm.servers, (len(second.load), 1))
+    rule, policy = _choose(first)
+    balancer = weighted_least_connections(search.load.farm)
     autoscaled = second.run(rule)
-    plans = {
-        "always-on": (today, (second.load, all_on)),
-        "fixed-target": (weighted_least_connections(search.load.farm), second.run(usual)),
-        "repeated": (policy, second.repeat_the_past()),
-        "autoscaled": (policy, autoscaled),
-    }
-    simulator = search.simulator.fresh(_JUDGEMENT)
-    strategies = [
-        second.strategy(name, second.measure(simulator, simulator.limits, its_policy, *servers))
-        for name, (its_policy, servers) in plans.items()
-    ]
-    load, on = autoscaled
-    rows = np.union1d(
-        load.steps_at(second.edges[:-1]), np.flatnonzero(np.diff(on, axis=0).any(1)) + 1
+    thorough = search.simulator.fresh(_JUDGEMENT)
+    lighter = replace(thorough, most_steps=thorough.most_steps // 2)
+    strategies = (
+        second.strategy("always-on", lighter, today, second.load, second.load.all_on),
+        second.strategy("fixed-target", thorough, balancer, *second.run(fixed_target(rule.spare))),
+        second.strategy("repeated", lighter, policy, second.load, second.repeat_the_past()),
+        second.strategy("autoscaled", thorough, policy, *autoscaled),
     )
+
+    # The schedule has a row for each window, and for each boot that ends within one.
+    load, on = autoscaled
+    changes = np.flatnonzero(np.diff(on, axis=0).any(axis=1)) + 1
+    rows = np.union1d(load.steps_at(second.edges[:-1]), changes)
     names = [group.name for group in load.farm.groups]
     return Backtest(
         start=float(edges[middle]),
         floor_kwh_per_year=floor_kwh_per_year(second.load, search.pue),
         autoscaler=rule,
         schedule=Schedule(load.edges[rows], dict(zip(names, on[rows].T, strict=True))),
-        strategies=tuple(strategies),
+        strategies=strategies,
     )
 
 
@@ -156,15 +150,14 @@ def fixed_target(spare: int) -> Autoscaler:
     return Autoscaler(memory=3600, days=0, margin=round(1 / FIXED_TARGET - 1, 3), spare=spare)
 
 
-def _choose(first: _Stretch, policies: Sequence[Policy]) -> tuple[Autoscaler, Policy]:
+def _choose(first: _Stretch) -> tuple[Autoscaler, Policy]:
     """The fluid model chooses the rule. Simulation chooses the policy, and may raise the margin."""
     search = first.search
     days = min(MOST_DAYS, int(first.history.edges[-1] / DAY))
     rules = [_least_margin(first, Autoscaler(each, days, 0, search.spare)) for each in MEMORIES]
-    rule = min(
-        rules, key=lambda rule: first.provided_rates(rule).sum(axis=0) @ first.load.farm.sizes
-    )
+    rule = min(rules, key=lambda rule: np.sum(first.provided_rates(rule) @ first.load.farm.sizes))
 
+    policies = search.policies
     limits = search.simulator.limits
     stricter = replace(limits, blocking=SAFE_BLOCKING * limits.blocking, p99=SAFE_P99 * limits.p99)
     simulator = replace(search.simulator, most_steps=_CHOICE_STEPS, effort=QUICK)
@@ -254,8 +247,8 @@ class _Stretch:
             ready[:, k] = farm.servers[k] - most_off[:, 0]
         return load, ready
 
-    def repeat_the_past(self) -> tuple[Load, Ints]:
-        """The load, and the servers that the last whole weeks needed, or else whole days."""
+    def repeat_the_past(self) -> Ints:
+        """By step, the servers that the last whole weeks needed, or else the last whole days."""
         whole = self.search.load
         now = self.history.edges[self.windows[0]]
         days = int(now / DAY + 1e-6)
@@ -277,7 +270,7 @@ class _Stretch:
         )
         then = now - period + self.edges[:-1] % period
         by_window = on[containing(edges, then)]
-        return self.load, by_window[containing(self.edges, self.load.edges[:-1])]
+        return by_window[containing(self.edges, self.load.edges[:-1])]
 
     def measure(
         self, simulator: Simulator, limits: ServiceLimits, policy: Policy, load: Load, on: Ints
@@ -287,7 +280,11 @@ class _Stretch:
         over = over_limits(limits, outcome.pooled_blocking, outcome.pooled_p99).max()
         return Option(load, policy, on, outcome, load.farm.servers, self.search.pue, float(over))
 
-    def strategy(self, name: str, option: Option) -> Strategy:
+    def strategy(
+        self, name: str, simulator: Simulator, policy: Policy, load: Load, on: Ints
+    ) -> Strategy:
+        option = self.measure(simulator, simulator.limits, policy, load, on)
+
         # Join the steps that the boots have split.
         outcome = option.outcome
         firsts = option.load.steps_at(self.load.edges[:-1])

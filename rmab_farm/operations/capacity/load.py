@@ -58,6 +58,10 @@ class Load:
         return self.trace is None and self.short_stays
 
     @property
+    def all_on(self) -> Ints:
+        return np.tile(self.farm.servers, (len(self), 1))
+
+    @property
     def profile(self) -> Profile:
         names = [job.name for job in self.farm.jobs]
         return Profile(self.edges, dict(zip(names, self.rates.T, strict=True)))

@@ -527,7 +527,7 @@ def _windows_over(result: Savings, tested: Backtest) -> str:
     worst = over.row(-1, named=True)
     return (
         f"{fullest}, and it was over a limit in {len(over):,} of the {len(windows):,} windows. In "
-        f"the worst, from time {result.profile.time_label(tested.start + worst['start'])}, a job "
+        f"the worst, from {_when(result, tested.start + worst['start'])}, a job "
         f"type lost {share(worst['worst_blocking'])} and the longest p99 was "
         f"{duration(worst['worst_p99'])}."
     )
@@ -637,9 +637,14 @@ def _shortage(result: Savings, short: Shortage) -> str:
     policy = result.fallback or result.scenarios[1].policy
     return (
         f"With every server on{load} under {policy}, job type {short.job} "
-        f"misses a limit in {count(short.windows, 'window')}. In the worst, from time "
-        f"{result.profile.time_label(short.start)}, it {_listed(faults)}. {remedy}"
+        f"misses a limit in {count(short.windows, 'window')}. In the worst, from "
+        f"{_when(result, short.start)}, it {_listed(faults)}. {remedy}"
     )
+
+
+def _when(result: Savings, seconds: float) -> str:
+    label = result.profile.time_label(seconds)
+    return f"time {label} s" if isinstance(result.profile.start, float) else label
 
 
 def _limits(by_job: Mapping[str, str]) -> str:

@@ -131,18 +131,18 @@ def savings(
 
     averaged, load = _read(given, profile, window, speedup, price, carbon)
     simulator = Simulator(limits, np.random.SeedSequence(seed), worker_count(workers), MOST_STEPS)
-    search = Search(load, averaged.edges, simulator, headroom, spare, pue)
+    search = Search(load, averaged.edges, policies, simulator, headroom, spare, pue)
     with progress.task("comparing scenarios", 5) as advance:
-        tested = backtest(search, averaged, today, policies)
+        tested = backtest(search, averaged, today)
         if tested and len(load) > MOST_STEPS:  # the answer is then the backtest's
             search = replace(search, simulator=replace(simulator, most_steps=FEWER_STEPS))
         advance(1)
 
         first = search.all_on(today)
-        options = [first, _routed(search, first, policies)]
+        options = [first, _routed(search, first)]
         advance(1)
         for switching in (False, True):
-            options.append(_fewer_servers(search, options[-1], policies, switching))
+            options.append(_fewer_servers(search, options[-1], switching))
             advance(1)
         scenarios = _scenarios(search, options)
 
@@ -259,21 +259,19 @@ def _playable(farm: Farm, fine: Profile, averaged: Profile) -> Profile:
     )
 
 
-def _routed(search: Search, today: Option, policies: Sequence[Policy]) -> Option:
+def _routed(search: Search, today: Option) -> Option:
     """Every server on, under the first of the best policies that meets the limits throughout."""
     tried = []
-    for policy in search.ranked(policies):
+    for policy in search.ranked:
         tried.append(today if policy is today.policy else search.all_on(policy))
         if tried[-1].meets:
             break
     return tried[preferred(tried)]
 
 
-def _fewer_servers(
-    search: Search, before: Option, policies: Sequence[Policy], switching: bool
-) -> Option:
+def _fewer_servers(search: Search, before: Option, switching: bool) -> Option:
     """The fewest servers, or else those of the scenario `before`, which this one may copy."""
-    found = search.fewest_servers(policies, switching=switching)
+    found = search.fewest_servers(switching=switching)
     if found.policy is before.policy and (found.on == before.on).all():
         return before
     if not before.meets:
@@ -288,7 +286,7 @@ def _fewer_servers(
 
 def _safest(search: Search, planned: Option, policies: Sequence[Policy]) -> Option:
     """Another policy that meets the limits with every server on, if `planned` is not the best."""
-    other = search.ranked(policies)[0]
+    other = replace(search, policies=policies).ranked[0]
     if other == planned.policy:
         return planned
     option = search.all_on(other, search.headroom)

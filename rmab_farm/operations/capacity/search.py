@@ -9,6 +9,7 @@ from __future__ import annotations
 
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, field, replace
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
@@ -51,6 +52,7 @@ class Search:
 
     load: Load
     edges: Floats
+    policies: Sequence[Policy]
     simulator: Simulator
     headroom: float
     spare: int
@@ -59,23 +61,27 @@ class Search:
     _solutions: dict[tuple[bytes, bytes, bool], Ints] = field(default_factory=dict, init=False)
 
     def all_on(self, policy: Policy, headroom: float = 0) -> Option:
-        on = np.tile(self.load.farm.servers, (len(self.load), 1))
-        return self._measured(policy, on, self.simulator.fresh(_REPORT), headroom)
+        return self._measured(policy, self.load.all_on, self.simulator.fresh(_REPORT), headroom)
 
-    def ranked(self, policies: Sequence[Policy]) -> list[Policy]:
+    @cached_property
+    def ranked(self) -> list[Policy]:
         """The best with every server on in an excerpt, and then others that meet the limits."""
-        if len(policies) == 1:
-            return list(policies)
+        if len(self.policies) == 1:
+            return list(self.policies)
         excerpt = self._excerpt()
-        on = np.tile(self.load.farm.servers, (len(excerpt.load), 1))
-        options = [excerpt._compared(policy, on) for policy in policies]
-        return [policies[place] for place in ranking(options)]
+        options = [excerpt._compared(policy, excerpt.load.all_on) for policy in self.policies]
+        return [self.policies[place] for place in ranking(options)]
 
-    def fewest_servers(self, policies: Sequence[Policy], *, switching: bool) -> Option:
+    def fewest_servers(self, *, switching: bool) -> Option:
         """Each policy gets its own servers on an excerpt, and the best then does on the whole."""
-        candidates = [Candidate(p, groups) for groups in self._sets_of_groups() for p in policies]
+        # A policy that fails with every server on has another chance only without the slow groups.
+        every = np.ones(len(self.load.farm.groups), dtype=bool)
+        candidates = [Candidate(each, every) for each in self.policies if each in self.ranked]
+        for groups in self._without_slow_groups():
+            candidates += [Candidate(each, groups) for each in self.policies]
         excerpt = self._excerpt()
-        options, rungs = [], []
+        options = []
+        rungs = []
         for candidate in candidates:
             rungs.append(np.zeros((len(excerpt.edges) - 1, len(self.load.farm.jobs)), dtype=int))
             on = excerpt._climb(candidate, rungs[-1], switching, attempt=0)
@@ -202,8 +208,8 @@ class Search:
         )
         return on[containing(self.edges, load.edges[:-1])]
 
-    def _sets_of_groups(self) -> Iterator[Bools]:
-        """Every group; and then, as far as the rest can carry the load, all but the slow ones."""
+    def _without_slow_groups(self) -> Iterator[Bools]:
+        """Sets of groups that leave out the slow ones, as far as the rest can carry the load."""
         farm = self.load.farm
         job, group = farm.edges
         idle_stay = farm.work / np.array([each.rates[1] for each in farm.groups])[group]
@@ -212,7 +218,6 @@ class Search:
         demand = self.load.demand(queued=True)
 
         kept = np.ones(len(farm.groups), dtype=bool)
-        yield kept
         for too_slow in _TOO_SLOW:
             before = kept
             for k in np.argsort(-slowness)[: np.count_nonzero(slowness > too_slow)]:
@@ -228,8 +233,7 @@ class Search:
         load = self.load
         simulator = replace(self.simulator, effort=QUICK)
         if load.steady:
-            all_on = np.tile(load.farm.servers, (len(load), 1))
-            steps, nearest = representatives(load, all_on, _EXCERPT_STEPS)
+            steps, nearest = representatives(load, load.all_on, _EXCERPT_STEPS)
             if len(steps) < len(load):
                 load = load.picked(steps, np.bincount(nearest, load.lengths))
                 return replace(self, load=load, edges=load.edges, simulator=simulator)

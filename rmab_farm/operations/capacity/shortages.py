@@ -94,8 +94,7 @@ def _servers_to_add(
 
     def safe(added: int) -> bool:
         larger = _enlarged(load, k, added)
-        on = np.tile(larger.farm.servers, (len(load), 1))
-        return bool(search.unsafe(larger, policy, on, search.simulator)[t, j] <= 1)
+        return bool(search.unsafe(larger, policy, larger.all_on, search.simulator)[t, j] <= 1)
 
     if not safe(most):
         return None
