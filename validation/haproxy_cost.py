@@ -38,7 +38,7 @@ class Traffic:
     """
 
     def __init__(self, stack, farm, configure):
-        self.stack = stack
+        self.stack = stack.enter_context(ExitStack())  # the sockets, which outlast HAProxy
         self.farm = farm
         self.random = random.Random(1)
         self.poll = stack.enter_context(select.epoll())
@@ -62,7 +62,8 @@ class Traffic:
         def tuned(addresses, port):
             self.text = configure(addresses, port)
             # Health checks do not grow with the jobs, so they are left out.
-            return self.text.replace("check inter 1s", "check inter 1h") + KEEP_CONNECTIONS
+            text = self.text.replace("check inter 1s", "check inter 1h")
+            return text.replace(" 30s", " 1h") + KEEP_CONNECTIONS  # clients idle between rounds
 
         self.haproxy = stack.enter_context(running(tuned, addresses))
         self.clients = jobs_held(farm)
@@ -101,10 +102,11 @@ class Traffic:
             self.served += 1
 
     def settle(self):
-        """Wait until every client is idle or has its job on a server, or HAProxy is silent."""
+        """Wait until every client is idle or has its job on a server."""
         while len(self.held) + len(self.idle) < self.clients:
-            events = self.poll.poll(0.02)
-            if not events:  # a job waits in HAProxy for a slot
+            missing = self.clients - len(self.held) - len(self.idle)
+            events = self.poll.poll(0.02 if missing < 10 else 60)
+            if not events:  # the last few may wait in HAProxy for a slot
                 return
             for number, _ in events:
                 self.serve(*self.sockets[number])
