@@ -27,7 +27,8 @@ RELEASE = "14b8c70"
 PRECISION = 1e-4
 FARMS = 50
 # The release may spend this many arrivals on a farm. If it then falls short, its measured
-# arrivals are scaled by the square of the miss: the least that it could need.
+# arrivals are scaled by the square of the miss. That flatters it, as it would aim at twice as
+# many. So where the two times come near each other, it runs to its end.
 RELEASE_ARRIVALS = 30_000_000
 SHORT = 0.3  # seconds; a shorter run is timed on more seeds
 COMMANDS = ("compare fleet", "simulate fleet-sizes", "compare fleet-sizes")
@@ -92,6 +93,8 @@ def farms(release):
             turns = [(before(number, rng=0), now(number, rng=0))]
             if turns[0][0].seconds < SHORT:
                 turns += [(before(number, rng=i), now(number, rng=i)) for i in range(1, 10)]
+            elif turns[0][0].scaled and turns[0][0].seconds < 2 * turns[0][1].seconds:
+                turns = [(before(number, rng=0, arrivals=None), turns[0][1])]
             old = statistics.mean(turn[0].seconds for turn in turns)
             new = statistics.mean(turn[1].seconds for turn in turns)
             times.append((old, new))
@@ -125,9 +128,9 @@ def yardstick(folder, replications=200, arrivals=1_000_000):
 def kernels(release):
     """The same number of events, in runs so long that little but the kernel counts."""
     with timer(release) as before, timer(ROOT) as now:
-        for name, arrivals in ("Markov", 8_000_000), ("event", 4_000_000):
+        for name, arrivals in ("Markov", 20_000_000), ("event", 10_000_000):
             settings = {"arrivals": arrivals, "percentiles": name == "event"}
-            turns = [[timed(None, rng=i, **settings) for timed in (before, now)] for i in range(7)]
+            turns = [[timed(None, rng=i, **settings) for timed in (before, now)] for i in range(5)]
             old, new = (
                 statistics.median(1e8 * each.seconds / each.events for each in timings)
                 for timings in zip(*turns, strict=True)
@@ -153,7 +156,7 @@ def commands(release):
 
 
 def show(label, old, new, ratio=None):
-    row(label, f"{old:.3g} s", f"{new:.3g} s", f"{ratio or new / old:.2g}")
+    row(label, f"{old:.3g} s", f"{new:.3g} s", f"{ratio or new / old:.3f}")
 
 
 def main(parts):

@@ -27,14 +27,6 @@ class Percentiles(NamedTuple):
     by_replication: Floats  # of all jobs; their mean is the estimate, and they pair two runs
 
 
-class _Jobs(NamedTuple):
-    """So many jobs of a replication fell in a bin."""
-
-    replication: Ints
-    bins: Ints
-    counts: Floats
-
-
 def resolution(job_types: int) -> float:
     """The most by which a histogram rounds a time, as a share of it."""
     return 2.0 ** (empty_histogram(job_types).dropped_bits - 24)
@@ -42,31 +34,32 @@ def resolution(job_types: int) -> float:
 
 def pooled(replications: Sequence[Sequence[Row]], job_types: int, dropped_bits: int) -> Percentiles:
     """The percentiles of the rows that were taken from each replication's histogram."""
-    parts = defaultdict(list)
+    # Sort the rows by job type, and then by replication.
+    by_job: dict[int, list[list[Row]]] = defaultdict(lambda: [[] for _ in replications])
     for position, rows in enumerate(replications):
-        for job, bins, counts in rows:
-            part = _Jobs(np.full(len(bins), position), bins, counts)
-            parts[job].append(part)
-            parts[job_types].append(part)
+        for row in rows:
+            by_job[row.job][position].append(row)
+            by_job[job_types][position].append(row)
 
     intervals = np.full((job_types + 1, len(PERCENTILES), 3), np.nan)
+    for job, of_job in by_job.items():
+        intervals[job] = _intervals(of_job, dropped_bits)
     own = np.full((len(replications), len(PERCENTILES)), np.nan)
-    for job, listed in parts.items():
-        jobs = _Jobs._make(map(np.concatenate, zip(*listed, strict=True)))
-        intervals[job] = _intervals(jobs, len(replications), dropped_bits)
-        if job == job_types:
-            for position in np.unique(jobs.replication).tolist():
-                alone = _Jobs._make(column[jobs.replication == position] for column in jobs)
-                own[position] = bin_times(_Ranking(alone).percentile_bins(), dropped_bits)
+    for position, rows in enumerate(replications):
+        if rows:
+            own[position] = bin_times(_Ranking(rows).percentile_bins(), dropped_bits)
     return Percentiles(intervals, own - own.mean(axis=0) + intervals[-1, :, 0])
 
 
 class _Ranking:
     """Jobs in the order of their response times."""
 
-    def __init__(self, jobs: _Jobs) -> None:
-        self.first_bin = jobs.bins.min()
-        self.up_to = np.cumsum(np.bincount(jobs.bins - self.first_bin, jobs.counts))
+    def __init__(self, rows: Sequence[Row]) -> None:
+        self.first_bin = min(row.bins[0] for row in rows)
+        counts = np.zeros(max(row.bins[-1] for row in rows) + 1 - self.first_bin)
+        for row in rows:
+            counts[row.bins - self.first_bin] += row.counts
+        self.up_to = np.cumsum(counts)
         self.count = int(self.up_to[-1])
 
     def bin_of(self, rank: int) -> int:
@@ -79,14 +72,10 @@ class _Ranking:
         return np.array([self.bin_of(min(rank, self.count)) for rank in ranks])
 
 
-def _intervals(jobs: _Jobs, replications: int, dropped_bits: int) -> Floats:
+def _intervals(replications: list[list[Row]], dropped_bits: int) -> Floats:
     """The mean, low and high of each percentile."""
-    ranking = _Ranking(jobs)
-
-    def by_replication(counts: Floats) -> Floats:
-        return np.bincount(jobs.replication, counts, replications).astype(float)
-
-    finished = by_replication(jobs.counts)
+    ranking = _Ranking([row for rows in replications for row in rows])
+    finished = np.array([_jobs_above(rows, -1) for rows in replications])
     found = []
     noise = NORMAL / math.sqrt(ranking.count) / 2
     for percent, centre in zip(PERCENTILES.values(), ranking.percentile_bins(), strict=True):
@@ -94,7 +83,7 @@ def _intervals(jobs: _Jobs, replications: int, dropped_bits: int) -> Floats:
         # of independent jobs, or more if the replications show that slow jobs come in bursts.
         # A short run meets few of the worst bursts, so the lower percentiles' noise counts too.
         share = 1 - percent / 100
-        slower = by_replication(jobs.counts * (jobs.bins > centre))
+        slower = np.array([_jobs_above(rows, centre) for rows in replications])
         bursts = estimate(ratio(slower, finished)).half_width / math.sqrt(share * (1 - share))
         noise = max(noise, bursts / 2)
         angle = math.asin(math.sqrt(share))
@@ -110,6 +99,11 @@ def _intervals(jobs: _Jobs, replications: int, dropped_bits: int) -> Floats:
             high = _between(ranking.bin_of(ranking.count + 1 - fewest), 1, dropped_bits)
         found.append((bin_times(np.array([centre]), dropped_bits)[0], low, high))
     return np.array(found)
+
+
+def _jobs_above(rows: list[Row], place: int) -> float:
+    """The jobs in the bins above this one."""
+    return float(sum(row.counts[row.bins.searchsorted(place, "right") :].sum() for row in rows))
 
 
 def _between(place: int, side: int, dropped_bits: int) -> float:
