@@ -301,12 +301,3 @@ def _difference(old: Farm, new: Farm) -> str | None:
                 if old_value != new_value and not reordered:
                     return f"{kind} {name!r} has {key} {new_value}, not {old_value}"
     return None
-
-
-def __getattr__(name: str) -> Any:
-    """Until their importers have moved to `named`."""
-    if name not in ("pas", "pas_sqtb", "jsq", "least_connections", "whittle", "random"):
-        raise AttributeError(name)
-    from rmab_farm.policy import named
-
-    return getattr(named, name)

@@ -274,7 +274,8 @@ def _outlook(result: Analysis) -> str:
             return f"as the farm grows, the gap narrows to {size}"
         # An approximation counts only if the run bears it out, on large groups.
         large = result.farm.servers[run.groups["utilization"].to_numpy() > 0] >= LARGE_GROUP
-        if gap > MATERIAL and large.all() and abs(now.mean - gap) < gap / 3:
+        borne_out = abs(now.mean - gap) + now.half_width < gap / 3
+        if gap > MATERIAL and large.all() and borne_out:
             return f"a larger farm will not close this gap, which an approximation puts at {size}"
     if solution.pas_fluid_exact:
         return f"as the farm grows, PAS tends to {near}OPT"

@@ -108,7 +108,7 @@ def test_limits_replace_the_default_rule_where_they_are_given():
 @pytest.mark.parametrize("seed", range(4))
 def test_the_exact_chain_confirms_the_rule_and_the_report(seed):
     farm = small_farm(seed, jobs=3, curves=seed % 3 == 0)
-    plan = studies.plan(farm, arrivals=300_000, rng=seed)
+    plan = studies.plan(farm, arrivals=900_000, rng=seed)
     planned, pas, priced = (exact.evaluate(farm, each) for each in (plan.policy, "pas", "priced"))
     assert_near(plan.gain, planned.efficiency / pas.efficiency - 1)
     worst = pas.jobs["blocking"].max()
