@@ -2,7 +2,7 @@
 
     python validation/planned_gap.py examples
     python validation/planned_gap.py noise
-    python validation/planned_gap.py varied results.jsonl [--first 7000] [--count 100]
+    python validation/planned_gap.py varied results.jsonl [--first 7000] [--count 60]
 
 `examples` and `varied` print Markdown. `varied` adds a line to its file for each farm and passes
 over the farms that are there, so it can be stopped and resumed. `noise` plans two farms where luck
@@ -176,7 +176,7 @@ def main():
     parser.add_argument("part", choices=["examples", "noise", "varied"])
     parser.add_argument("file", nargs="?", type=Path, default=Path("planned_gap.jsonl"))
     parser.add_argument("--first", type=int, default=7000, help="the seed of the first farm")
-    parser.add_argument("--count", type=int, default=100)
+    parser.add_argument("--count", type=int, default=60)
     given = parser.parse_args()
     studies.plan("trap", arrivals=100_000)  # imports and compiles
     if given.part == "examples":
