@@ -173,4 +173,5 @@ def test_a_stored_plan_for_servers_with_cores_applies_with_one_server_fewer(name
 
 def test_the_same_farm_under_another_name_passes_in_silence(recwarn):
     rf.Policy(RANKS, farm=FARM).check(replace(FARM, name="renamed"))
+    rf.Policy(RANKS, farm=FARM).check(FARM.to_graph())
     assert not recwarn

@@ -18,7 +18,7 @@ import numpy as np
 
 from rmab_farm._base.frozen import FrozenTable
 from rmab_farm.errors import FarmWarning, InputError, finite, one_of, suggest, whole
-from rmab_farm.farm.model import Farm
+from rmab_farm.farm.model import Farm, Graph, as_farm
 
 Ties = Literal["label", "queue", "random", "turn"]
 Rank = float | Sequence[float]
@@ -131,15 +131,14 @@ class Policy:
         holds: Any = self.holds.get(job, {}).get(group, ())
         return (holds,) if isinstance(holds, Hold) else holds
 
-    def check(self, farm: Farm) -> None:
+    def check(self, farm: Farm | Graph) -> None:
         """Raise unless the policy ranks just the groups that each of the farm's jobs may use.
 
         Parameters
         ----------
-        farm : Farm
+        farm : Farm or graph
         """
-        if not isinstance(farm, Farm):
-            raise InputError(f"farm must be a Farm here, not {reprlib.repr(farm)}; see `load`")
+        farm = as_farm(farm)
         if self.farm is not None:
             self._check_made_for(self.farm, farm)
         place = f"policy {self.name!r}"
