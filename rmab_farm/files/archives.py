@@ -135,7 +135,7 @@ def _tar_members(stream: io.BufferedReader) -> Members:
     tar = _TarStream(stream)
     with damaged("tar file", Exception):
         for entry in iter(tar.next_entry, None):
-            is_file = entry.isfile() and not entry.issparse()
+            is_file = entry.isfile() and entry.type != tarfile.GNUTYPE_SPARSE
             if not (is_file or entry.isdir() or _BESIDE.search(entry.name)):
                 raise InputError(
                     f"{entry.name} is a link, a device or a sparse file; unpack the archive"
@@ -181,7 +181,7 @@ class _TarStream:
         if b"path" in extended:
             entry.name = extended[b"path"].decode(errors="replace")
         if b"GNU.sparse" in extended:
-            entry.sparse = b""
+            entry.type = tarfile.GNUTYPE_SPARSE
         entry.size = int(extended.get(b"size", entry.size))
         self._begin(0 if entry.isdir() else entry.size)
         return entry

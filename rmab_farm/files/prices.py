@@ -107,9 +107,7 @@ def read_per_kwh(table: Table, key: str, quantity: str, unit: str = "") -> Float
         bare = bare.with_column(key, without_currency(bare.cells[key]))
     numbers = read_numbers({key: bare}, strict=False)[key].cast(pl.Float64)
     table.refuse_any(key, numbers.is_null() & ~missing, "is not a number; fix it")
-    least = -limits.LARGEST if quantity == "price" else 0
-    outside = ~numbers.is_between(least, limits.LARGEST)
-    table.refuse_any(key, outside, f"is not from {least} to {limits.LARGEST}; fix it")
+    table.refuse_outside(key, numbers, -limits.LARGEST if quantity == "price" else 0)
 
     stated = units.drop_nulls().unique().to_list() or [unit]
     if len(stated) > 1:

@@ -141,12 +141,12 @@ def _read(
             f"{table.place}: there are more than {MOST_DOUBLES} columns of rates; "
             "give the table the three columns time, job and rate"
         )
-    # "service" may head the names of the job types, or be one of them.
-    heading = table.headings.get("job")
+    # "service" may head the names of the job types, or be one of them. "group" may head remarks.
+    heading = table.headings.get("job", "")
     is_doubtful = heading and not asked["job"] and not folded(heading).startswith("job")
-    if is_doubtful and is_numeric(table, "job") and table.cells["time"].is_unique().all():
-        return table.renamed("job", "other")
-    return table
+    if not is_doubtful or not (is_numeric(table, "job") or folded(heading) == "group"):
+        return table
+    return table.renamed("job", "other") if table.cells["time"].is_unique().all() else table
 
 
 def _with_prices_found(table: Table, labels: Labels) -> Table:

@@ -6,7 +6,6 @@ from typing import NamedTuple
 import numpy as np
 import polars as pl
 
-from rmab_farm._base import limits
 from rmab_farm._base.spelling import SECONDS, unit_named
 from rmab_farm.errors import InputError
 from rmab_farm.farm.model import Floats, Ints
@@ -70,8 +69,7 @@ def read_cells(table: Table, keys: list[str]) -> dict[str, Cells]:
         if values.has_nulls():
             problem = "is not a plain number of jobs; fix it, or leave it out with `labels`"
             table.refuse_any(key, values.is_null() & ~is_missing(table, key), problem)
-        outside = ~values.is_between(0, limits.LARGEST)
-        table.refuse_any(key, outside, f"is not from 0 to {limits.LARGEST}; fix it")
+        table.refuse_outside(key, values)
         cells[key] = Cells(values.to_numpy(), units)
     return cells
 
@@ -109,6 +107,12 @@ def read_series(
         raise InputError(f"{table.place}: column {heading!r} holds rates; leave out `counts`")
     if per:
         return Reading(values / per, is_stated=True)
+
+    hinted = seconds_per(re.sub(r"\{.*\}", "", spelt), anywhere=True) or 1
+    if hinted != 1 and not counts:
+        doubt = f"if it counts over {hinted:g} s, end its name with a unit such as (req/min)"
+        warn(table.place, f"{spelt!r} is read as jobs per second; {doubt}")
+        return Reading(values, is_stated=False)
 
     known = values[~np.isnan(values)]
     if _is_running_total(spelt, known):

@@ -2,7 +2,6 @@
 
 import re
 import reprlib
-import warnings
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 
@@ -11,10 +10,10 @@ import polars as pl
 
 from rmab_farm._base import layout, limits
 from rmab_farm._base.reports import Report
-from rmab_farm.errors import FarmWarning, InputError, positive, whole
+from rmab_farm.errors import InputError, positive, whole
 from rmab_farm.farm.model import ServerGroup, to_fields
 from rmab_farm.files.farms import groups_toml
-from rmab_farm.files.streams import at, warn_if_guessed
+from rmab_farm.files.streams import at, warn, warn_if_guessed
 from rmab_farm.files.tables.cells import Table, read_numbers
 from rmab_farm.files.tables.headers import Column
 from rmab_farm.files.tables.options import TableOptions
@@ -225,11 +224,10 @@ def read_specpower(source: Source, *, table: TableOptions | None = None) -> Spec
     present = [key for key in _METRICS if key in read.headings]
     numbers = read_numbers(dict.fromkeys(present, read), strict=False)
     if "nodes" not in numbers:
-        warnings.warn(
-            f"{read.place} has no column 'Nodes', so each result is taken as one server; "
+        warn(
+            read.place,
+            "it has no column 'Nodes', so each result is taken as one server; "
             "some published results are totals over several",
-            FarmWarning,
-            stacklevel=2,
         )
     labels = {key: read.texts(key) for key in _LABELS if key in read.headings}
     warn_if_guessed(read.place, labels["system"].drop_nulls(), read.evidence.guessed)

@@ -53,6 +53,8 @@ def test_an_export_loads_without_a_word(lines):
         ("web (MB/s)", "though it is in 'MB/s'"),
         ("web (ms)", "though it is in 'ms'"),
         ("sum:hits{*}.as_count()", "give `counts`, for 36"),
+        ("req/min web", "if it counts over 60 s"),
+        ("rpm_web", "if it counts over 60 s"),
         ("served_total", "running total"),
     ],
 )
@@ -60,6 +62,12 @@ def test_a_series_that_may_be_no_rate(heading, doubt):
     rows = [f"{60 * k},{value}" for k, value in enumerate([5, 7, 9, 1, 5, 9])]
     with pytest.warns(rf.FarmWarning, match=doubt):
         rf.load_profile(text(f"time,{heading}", *rows))
+
+
+def test_a_column_group_names_series_only_where_times_repeat():
+    with pytest.warns(rf.FarmWarning, match="'group' holds no numbers"):
+        profile = rf.load_profile(text("time,group,web,api", "0,prod,1,2", "60,prod,1,2"))
+    assert list(profile.rates) == ["web", "api"]
 
 
 @pytest.mark.parametrize(
@@ -183,6 +191,12 @@ def test_a_service_time_is_put_in_the_unit_of_the_arrivals(headings, cells):
     assert farm.capacities.tolist() == pytest.approx([10 * 8 * 20 * 60])
 
 
+@pytest.mark.parametrize("unit", ["req per 5 min", "req/5min", "req/month"])
+def test_rates_over_different_times_are_refused(unit):
+    with pytest.raises(rf.InputError, match="different units"):
+        inventory("Service rate (req/s),Buffer", "1,4", f"Arrival rate ({unit})\nweb,300")
+
+
 def test_cores_that_may_mean_something_else():
     for headings in ("Cores,Service time,Sockets", "Cores (total),Service time,Rack"):
         with pytest.warns(rf.FarmWarning, match="all the cores of one server"):
@@ -229,6 +243,12 @@ def test_extended_headers_of_digits_are_refused():
     member = tar_member("pax", b"1" * 60_000, tarfile.XHDTYPE) + tar_member("a.csv", b"time\n1\n")
     with pytest.raises(rf.InputError, match="tar file is damaged"):
         read_trace(io.BytesIO(50 * member + bytes(1024)))
+
+
+def test_a_sparse_file_in_a_tar_is_refused():
+    member = tar_member("a.csv", b"time\n1\n4\n", tarfile.GNUTYPE_SPARSE, tarfile.GNU_FORMAT)
+    with pytest.raises(rf.InputError, match="sparse file"):
+        read_trace(io.BytesIO(member + bytes(1024)))
 
 
 @pytest.mark.parametrize("form", [tarfile.PAX_FORMAT, tarfile.GNU_FORMAT])

@@ -12,6 +12,7 @@ from typing import NoReturn, Self
 import numpy as np
 import polars as pl
 
+from rmab_farm._base import limits
 from rmab_farm.errors import InputError
 from rmab_farm.files.tables.headers import MISSING
 from rmab_farm.files.tables.options import DATE_ORDERS, TableOptions
@@ -89,6 +90,11 @@ class Table:
         if bad.any():
             self.refuse(key, bad.arg_true()[0], problem)
 
+    def refuse_outside(self, key: str, numbers: pl.Series, least: float = 0) -> None:
+        """Raise an error about the first of a column's `numbers` that is too small or too large."""
+        outside = ~numbers.is_between(least, limits.LARGEST)
+        self.refuse_any(key, outside, f"is not from {least} to {limits.LARGEST}; fix it")
+
     def without(self, rules: Mapping[str, pl.Series]) -> tuple[Self, dict[str, int]]:
         """The rows that meet no rule, and a count of the others under the first that they meet."""
         if not rules:
@@ -111,8 +117,9 @@ class Table:
         return replace(self, cells=self.cells.with_columns(column.alias(key)))
 
     def renamed(self, key: str, new: str) -> Self:
-        """The table with the column `key` under another key."""
-        cells = self.cells.rename({key: new, f"{key} value": f"{new} value"}, strict=False)
+        """The table with the column `key` under the key `new`, in place of any that was there."""
+        cells = self.cells.drop(new, f"{new} value", strict=False)
+        cells = cells.rename({key: new, f"{key} value": f"{new} value"}, strict=False)
         headings = {new if old == key else old: each for old, each in self.headings.items()}
         return replace(self, cells=cells, headings=headings)
 

@@ -31,7 +31,7 @@ _DATE = re.compile(r"[^a-z]*\d[-/.]\w+[-/.]\d|.*\d:\d\d", re.IGNORECASE)
 _WORD_BREAK = r"(?<=[a-z])(?=[A-Z])|(?i:(?<=runtime|uration|latency|elapsed)(?=[mun]s$))"
 _PER = (
     r"(?:(?:/|\bper\b)\s*(?P<many>[1-9]\d{0,8})?\s*(?P<unit>[a-zµ]+)"
-    r"|\bk?[rqt]p(?P<letter>[smh]))\W*$"
+    r"|\bk?[rqt]p(?P<letter>[smh])\b)"
 )
 _PER_JOB = r"(/|\bper\b)\s*(job|req|request|query|task|call|op)\W*$"
 _MULTIPLES = {
@@ -315,9 +315,12 @@ def time_unit_of(heading: str) -> str | None:
     return unit_named(words[-1]) or ("ms" if "ms" in map(unit_named, words) else None)
 
 
-def seconds_per(heading: str) -> float | None:
-    """The time over which "req/min", "jobsPerHour", "hits per 5 min" or "rps" counts."""
-    found = re.search(_PER, _spaced(heading))
+def seconds_per(heading: str, *, anywhere: bool = False) -> float | None:
+    """The time over which "req/min", "jobsPerHour", "hits per 5 min" or "rps" counts.
+
+    That must end the heading, unless it may be `anywhere`.
+    """
+    found = re.search(_PER if anywhere else rf"{_PER}\W*$", _spaced(heading))
     if not found:
         return None
     unit = unit_named(found["unit"] or found["letter"])
@@ -327,8 +330,9 @@ def seconds_per(heading: str) -> float | None:
 def counts_single_jobs(heading: str) -> bool:
     """Whether any unit in the heading of a rate is one job in a time that can be converted."""
     unit = unit_of(heading) or ""
-    is_per = re.search(r"/|\bper\b", unit)
-    return _meaning(unit)[0] == 1 and bool(seconds_per(heading) or not is_per)
+    multiple, kind = _meaning(unit)
+    names_a_time = kind not in (None, 1) or re.search(r"/|\bper\b", unit)
+    return multiple == 1 and bool(seconds_per(heading) or not names_a_time)
 
 
 def check_alike(one: str, other: str, *, power: bool = False) -> None:
@@ -351,7 +355,7 @@ def check_alike(one: str, other: str, *, power: bool = False) -> None:
         raise InputError(
             f"the columns {one!r} and {other!r} are in different units; convert one of them"
         )
-    if len(stated) == 1 and (multiples != {1} or kinds - {"s", "w"}):
+    if len(stated) == 1 and (multiples != {1} or kinds - {1, "w"}):
         warnings.warn(
             f"the columns {one!r} and {other!r} are taken to be in the same unit; "
             "state it in both headings if so, or convert one of them",
@@ -365,11 +369,12 @@ def _spaced(heading: str) -> str:
     return re.sub(_WORD_BREAK, " ", heading).replace("_", " ").lower()
 
 
-def _meaning(unit: str) -> tuple[float, str | None]:
-    """A unit's multiple, and the time that it is per or the kind of power, where that is clear."""
+def _meaning(unit: str) -> tuple[float, float | str | None]:
+    """A unit's multiple, and the seconds that it is per, or else its kind, where that is clear."""
     multiple = next((m for m, marks in _MULTIPLES.items() if re.search(marks, unit)), 1)
     power = re.match(r"(?:k|m|kilo|mega|milli)? ?(w|va|btu)(?:atts?)?\b", unit.lower())
-    if power:
-        return multiple, power[1]
+    kind = power or re.search("(week|month|year)", unit.lower())
+    if kind:
+        return multiple, kind[1]
     short = re.fullmatch(r"k? ?[a-z]p([smhd])", unit.lower())  # as in rps or qpm
-    return multiple, unit_named(short[1] if short else re.split(r"/|\bper\b", unit)[-1].strip())
+    return multiple, seconds_per(unit) or seconds_per(f"per {short[1] if short else unit}")

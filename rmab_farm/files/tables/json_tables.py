@@ -17,7 +17,7 @@ import polars as pl
 from rmab_farm._base import limits
 from rmab_farm.errors import InputError
 from rmab_farm.files.documents import unique_keys
-from rmab_farm.files.streams import warn
+from rmab_farm.files.streams import Meter, warn
 from rmab_farm.files.tables.delimited import Types, count_lines, parsed_ahead, tidied
 
 # How many lines are searched for keys.
@@ -169,10 +169,9 @@ def read_document(place: str, texts: Iterable[str]) -> pl.DataFrame:
 
 def _parsed(texts: Iterable[str]) -> Any:
     blocks = []
-    size = 0
+    size = Meter(limits.DOCUMENT_BYTES)
     for block in texts:
-        size += len(block)
-        limits.DOCUMENT_BYTES.check(size, "too large")
+        size.add(len(block))
         blocks.append(block)
     try:
         return json.loads("".join(blocks), object_pairs_hook=unique_keys)

@@ -277,14 +277,12 @@ def _as_time_column(table: Table, key: str) -> Table:
     """A view in which the column `key` is the time."""
     if key == "time":
         return table
-    names = {key: "time", f"{key} value": "time value"}
-    cells = table.cells.drop("time", "time value", strict=False).rename(names, strict=False)
     heading = table.headings[key]
     unit = time_unit_of(table.headings["time"])
     if key == "end" and unit and not time_unit_of(heading):
         heading = f"{heading} ({unit})"  # an end is in the unit of its start
     evidence = replace(table.evidence, time_kind=None)
-    return replace(table, cells=cells, headings={"time": heading}, evidence=evidence)
+    return replace(table.renamed(key, "time"), headings={"time": heading}, evidence=evidence)
 
 
 def _lengths_if_readable(
