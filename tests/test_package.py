@@ -6,8 +6,10 @@ import inspect
 import re
 import subprocess
 import sys
+from itertools import islice
 from typing import Any
 
+import networkx as nx
 import pytest
 from support import ROOT
 
@@ -29,7 +31,7 @@ LAYERS = [
     {"errors", "moved"},
 ]
 DEPTH = {name: depth for depth, layer in enumerate(LAYERS) for name in layer}
-PLANNED = "resolve", "operations"  # the one import that points up
+PLANNED = "resolve", "operations.planning.planner"  # the one import that points up
 PUBLIC = (
     "",
     ".relaxation",
@@ -43,13 +45,29 @@ PUBLIC = (
 HEAVY = {"cvxpy", "numba", "scipy", "polars", "matplotlib", "networkx"}
 
 
-def imported(path):
-    for node in ast.walk(ast.parse(path.read_text("utf-8"))):
-        if isinstance(node, ast.Import):
-            yield from (alias.name for alias in node.names)
-        elif isinstance(node, ast.ImportFrom):
-            assert node.level == 0, f"{path} has a relative import"
-            yield from (f"{node.module}.{alias.name}" for alias in node.names)
+def import_graph():
+    """Every import between the package's modules, late ones and those for typing too."""
+    package = ROOT / "rmab_farm"
+    paths = {
+        ".".join(path.relative_to(package).with_suffix("").parts).removesuffix(".__init__"): path
+        for path in package.rglob("*.py")
+        if path != package / "__init__.py"
+    }
+    graph = nx.DiGraph()
+    for module, path in paths.items():
+        for node in ast.walk(ast.parse(path.read_text("utf-8"))):
+            if isinstance(node, ast.ImportFrom):
+                assert node.level == 0, f"{path} has a relative import"
+                names = [f"{node.module}.{alias.name}" for alias in node.names]
+            else:
+                names = [alias.name for alias in node.names] if isinstance(node, ast.Import) else []
+            for name in names:
+                if name.startswith("rmab_farm."):
+                    inside = name.removeprefix("rmab_farm.")
+                    other = inside if inside in paths else inside.rpartition(".")[0]
+                    if other:
+                        graph.add_edge(module, other)
+    return graph
 
 
 def python(code):
@@ -58,17 +76,49 @@ def python(code):
     return done.stdout.splitlines()[-1].split()
 
 
-def test_imports_point_one_way():
-    package, checked = ROOT / "rmab_farm", 0
-    for path in set(package.rglob("*.py")) - {package / "__init__.py"}:
-        own = path.relative_to(package).parts[0].removesuffix(".py")
-        for name in imported(path):
-            if name.startswith("rmab_farm.") and (other := name.split(".")[1]) != own:
-                assert DEPTH[other] > DEPTH[own] or (own, other) == PLANNED, (
-                    f"{path} imports {name}"
-                )
-                checked += 1
-    assert checked > 100
+def test_imports_point_down_but_for_planned():
+    graph = import_graph()
+    assert len(graph.edges) > 500
+    upward = []
+    for module, other in graph.edges:
+        own_layer = module.partition(".")[0]
+        other_layer = other.partition(".")[0]
+        if own_layer != other_layer and DEPTH[other_layer] <= DEPTH[own_layer]:
+            upward.append((module, other))
+    assert upward == [PLANNED]
+
+
+def test_there_is_no_import_circle():
+    assert list(islice(nx.simple_cycles(import_graph()), 5)) == []
+
+
+def test_few_modules_are_loose_at_the_top():
+    loose = {path.stem for path in (ROOT / "rmab_farm").glob("*.py")}
+    assert loose == {"__init__", "__main__", "errors", "resolve", "dispatcher", "moved"}
+
+
+def test_the_theory_loads_neither_numba_nor_the_operators_tools():
+    loaded = python(
+        "import sys\n"
+        "from rmab_farm import relaxation\n"
+        "print(relaxation.heavy_traffic('fleet'), relaxation.solve('fleet'))\n"
+        "print(relaxation.whittle_indices('fleet-curves', finite=True))\n"
+        "print(*sys.modules)"
+    )
+    assert {"cvxpy", "networkx"} <= set(loaded)
+    others = "operations", "deploy", "studies", "simulate", "exact", "report", "cli"
+    unwanted = ("numba", *(f"rmab_farm.{name}" for name in others))
+    assert [name for name in loaded if name.startswith(unwanted)] == []
+
+
+def test_simulating_loads_nothing_of_the_operators():
+    loaded = python(
+        "import sys, rmab_farm as rf\n"
+        "print(rf.simulate.run('trap', arrivals=1000))\n"
+        "print(*sys.modules)"
+    )
+    unwanted = tuple(f"rmab_farm.{name}" for name in ("operations", "deploy", "studies"))
+    assert [name for name in loaded if name.startswith(unwanted)] == []
 
 
 @pytest.mark.parametrize(

@@ -31,16 +31,6 @@ def verdict(result: Replay, farm: Farm, load: Trace | Profile) -> Iterator[str]:
         )
 
 
-def of_sizes(farm: Farm, ratio: float) -> Iterator[str]:
-    """For a trace whose sizes are on average `ratio` times those of the farm's own job types."""
-    if not 0.5 < ratio < 2 and all(group.rates[-1] != 1 for group in farm.groups):
-        yield (
-            f"The trace's sizes average {ratio:.3g} times the farm's own, and a job takes its size "
-            "divided by the service rate. If they are durations measured on these servers, that "
-            "counts the servers' speed twice; `normalize_sizes` keeps only their spread."
-        )
-
-
 def _of_sample(job_windows: pl.DataFrame) -> Iterator[str]:
     unseen = job_windows.filter(pl.col("blocking").is_null())["arrivals"].sum()
     if unseen:
