@@ -8,7 +8,7 @@ from support import ROOT, assert_near, command, one_group, small_farm
 
 import rmab_farm as rf
 from rmab_farm import exact, relaxation, simulate, studies
-from rmab_farm.operations.planning import local_search, planner, search
+from rmab_farm.operations.planning import local_search, planner, shortlist
 from rmab_farm.operations.planning.plan import _orders, missed_limits, outcome, unconfirmed_limits
 from rmab_farm.operations.planning.rule import CAUTIOUS, HOPEFUL, Intervals, Rule, Scores, Standing
 from rmab_farm.operations.service_limits import service_limits
@@ -143,7 +143,7 @@ def test_a_small_job_type_is_spared():
 def test_a_plan_that_falls_behind_at_other_rates_says_so(monkeypatch):
     farm = rf.example("trap").scaled(100)
     fixed = rf.Policy({"j1": {"g1": 1, "g2": 0}, "j2": {"g1": 0, "g3": 1}}, name="fixed")
-    monkeypatch.setattr(search, "candidates", lambda f: [named.pas(f), fixed])
+    monkeypatch.setattr(shortlist, "candidates", lambda f: [named.pas(f), fixed])
     plan = studies.plan(farm, arrivals=100_000, rng=1)
     assert plan.gain.low > 0.5
     assert plan.other_rates["factor"].to_list() == [0.5, 1.25]

@@ -27,7 +27,7 @@ from rmab_farm.operations.planning.rule import (
     clearly_faster,
     near_ties,
 )
-from rmab_farm.operations.planning.search import PAS, Search
+from rmab_farm.operations.planning.shortlist import PAS, Search
 from rmab_farm.operations.service_limits import SAME_ENERGY, Limit, ServiceLimits, service_limits
 from rmab_farm.policy.bands import check_size
 from rmab_farm.policy.ranks import Policy
