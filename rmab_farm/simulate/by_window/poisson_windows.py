@@ -73,7 +73,7 @@ def sample_each(
         return samples, take(of_batch)
 
     batches = np.array_split(np.arange(len(rates)), min(len(rates), BATCHES))
-    in_all = arrivals * np.count_nonzero(rates.any(axis=1))
+    in_all = arrivals * int(rates.any(axis=1).sum())
     samples = []
     overall = empty_histogram(job_types)
     for of_batch, response_times in in_threads(sample_batch, batches, in_all, workers):
