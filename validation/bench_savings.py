@@ -27,7 +27,7 @@ from validation.varied_farms import varied_farm
 DATA = Path(os.environ.get("RMAB_FARM_DATA", "."))
 DAY = 86_400
 TODAY = "weighted-least-connections"
-MADE_UP = range(32)  # the constants of the backtest were chosen on seeds from 1000
+MADE_UP = range(30)  # the constants of the backtest were chosen on seeds from 1000
 
 
 def made_up_rates(rng, times):
@@ -56,10 +56,14 @@ def made_up(seed, days=None):
     rng = np.random.default_rng([seed, 24])
     farm = varied_farm(seed, load=0.5)
     boot_time = rng.choice([0, 120])
-    groups = [
-        replace(group, service_rate=list(30 * group.rates[1:]), boot_time=boot_time)
-        for group in farm.groups
-    ]
+    groups = []
+    for group in farm.groups:
+        # An idle server draws 20% to 60% of a busy one's power, or switching would not matter.
+        above_idle = group.powers[1:] - group.idle_power + group.rates[1:]
+        idle_share = rng.uniform(0.2, 0.6)
+        idle = above_idle[-1] * idle_share / (1 - idle_share)
+        curves = {"service_rate": list(30 * group.rates[1:]), "busy_power": list(idle + above_idle)}
+        groups.append(replace(group, idle_power=idle, boot_time=boot_time, **curves))
     farm = rf.Farm(groups, farm.jobs, farm.name)
     edges = np.arange(0, (days or rng.choice([6, 14])) * DAY + 1, rng.choice([900, 1800]))
     rates = {job.name: job.arrival_rate * made_up_rates(rng, edges[:-1]) for job in farm.jobs}
@@ -119,7 +123,18 @@ def spread(rows):
 
 
 def made_up_loads():
-    results = [timed(*made_up(seed)) for seed in MADE_UP]
+    results = []
+    header("Farm", "Policy", "Margin", "Jobs lost", "Over the floor", "CPU time")
+    for seed in MADE_UP:
+        result, seconds = timed(*made_up(seed))
+        results.append((result, seconds))
+        tested = result.backtest
+        own = tested.strategies[-1]
+        ratio = own.kwh_per_year / tested.floor_kwh_per_year
+        figures = f"{tested.autoscaler.margin:g}", f"{own.blocking:.3%}", f"{ratio:.3f}"
+        row(result.farm.name, own.policy, *figures, f"{seconds:.0f} s")
+    print()
+
     backtests = [result.backtest for result, _ in results]
     floors = np.array([each.floor_kwh_per_year for each in backtests])
     rows = {}
@@ -139,7 +154,7 @@ def hindsight():
     """One day of each made-up load, and `scheduled` played again on other random numbers."""
     above = []
     lost = []
-    for seed in MADE_UP[:16]:
+    for seed in MADE_UP[:10]:
         farm, load = made_up(seed, days=1)
         load = rf.load_profile(load, window="1h")
         result, _ = timed(farm, load)
@@ -147,7 +162,9 @@ def hindsight():
         if not scheduled.meets:
             print(f"{farm.name} misses the limits; best: {result.best}")
             continue
-        replay = rf.simulate.replay(farm, load, scheduled.policy, schedule=result.schedule, rng=2)
+        replay = rf.simulate.replay(
+            farm, load, scheduled.policy, schedule=result.schedule, arrivals=200_000, rng=2
+        )
         above.append(scheduled.kwh_per_year / result.floor_kwh_per_year - 1)
         lost.append(replay.job_windows["blocking"].max())
     spread({"above the floor": above, "worst blocking, played again": lost})

@@ -155,3 +155,8 @@ def test_the_command_that_the_report_prints_runs(tmp_path):
     assert html.count('class="judged"') == 6
     assert html.count('class="line dashed"') == 2
     assert "the half that was judged" in plot.read_text("utf-8")
+
+
+def test_a_rule_that_saves_next_to_nothing_is_not_advised():
+    farm = rf.Farm([replace(RACK, idle_power=0.1)], FARM.jobs)
+    assert "Keep least-connections on every server" in str(study(RATES / 10, farm))

@@ -181,11 +181,19 @@ def advised(result: Savings) -> Scenario | Strategy | None:
     if result.backtest is None:
         return _best_scenario(result)
     always_on, usual, repeated, autoscaled = result.backtest.strategies
-    meeting = [each for each in (autoscaled, usual, always_on) if each.meets]
+    meeting = [each for each in (always_on, usual, autoscaled) if each.meets]
     if not meeting:
         return repeated if repeated.meets else None
-    least = min(map(_burden, meeting))
-    return next(each for each in meeting if _burden(each) <= least + SAME_ENERGY * abs(least))
+
+    # They all own every server, so only the energy differs. Of those that tie, take the simplest.
+    price = result.profile.price
+    if price is None or not price.any():
+        burdens = [each.kwh_per_year for each in meeting]
+    else:
+        owning = sum(group.yearly_cost * group.servers for group in result.farm.groups)
+        burdens = [(each.cost_per_year or 0) - owning for each in meeting]
+    near_least = min(burdens) + SAME_ENERGY * abs(min(burdens))
+    return next(each for each, own in zip(meeting, burdens, strict=True) if own <= near_least)
 
 
 def verdict(result: Savings) -> list[str]:
@@ -456,11 +464,6 @@ def assumptions(result: Savings) -> Iterator[str]:
 
 def _best_scenario(result: Savings) -> Scenario | None:
     return next((each for each in result.scenarios if each.name == result.best), None)
-
-
-def _burden(strategy: Strategy) -> float:
-    """Every strategy owns every server, so one that pays nothing for energy is judged by energy."""
-    return strategy.cost_per_year or strategy.kwh_per_year
 
 
 def _rows(schedule: Schedule) -> object:
