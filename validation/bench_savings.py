@@ -20,7 +20,13 @@ from scipy.signal import lfilter
 import rmab_farm as rf
 from rmab_farm import studies
 from rmab_farm.files.traces import read_trace
+from rmab_farm.operations.capacity.backtest import backtest
+from rmab_farm.operations.capacity.measurement import MOST_STEPS, Simulator
+from rmab_farm.operations.capacity.savings_study import DEFAULT_BLOCKING, policy_names, read_load
+from rmab_farm.operations.capacity.search import Search
 from rmab_farm.operations.provisioning import balanced_loads
+from rmab_farm.operations.service_limits import service_limits
+from rmab_farm.policy.named import NAMED
 from validation.measure import header, row
 from validation.varied_farms import varied_farm
 
@@ -83,15 +89,12 @@ def fortnight():
     table.write_csv(Path(rf.__file__).with_name("examples") / "racks-fortnight.csv")
 
 
-def timed(farm, load, **options):
-    start = time.process_time()
-    result = studies.savings(farm, load, baseline=TODAY, rng=1, workers=1, **options)
-    return result, time.process_time() - start
+def study(farm, load, **options):
+    return studies.savings(farm, load, baseline=TODAY, rng=1, workers=1, **options)
 
 
 def strategies(farm, load, **options):
-    result, seconds = timed(farm, load, **options)
-    tested = result.backtest
+    tested = study(farm, load, **options).backtest
     header("Strategy", "Policy", "kWh a year", "Over the floor", "Jobs lost", "p99", "Meets")
     for each in tested.strategies:
         row(
@@ -103,7 +106,7 @@ def strategies(farm, load, **options):
             f"{each.jobs['p99'].max():.3g} s",
             str(each.meets),
         )
-    print(f"\n{tested.autoscaler}; floor {tested.floor_kwh_per_year:,.0f} kWh; {seconds:.0f} s")
+    print(f"\n{tested.autoscaler}; floor {tested.floor_kwh_per_year:,.0f} kWh")
 
 
 def racks(**options):
@@ -122,20 +125,28 @@ def spread(rows):
         row(name, *(f"{each:.3%}" for each in np.percentile(values, [10, 50, 90, 100])))
 
 
+def backtest_alone(farm, profile):
+    """What `savings` gives as `backtest`, in a third of the time, since it has no scenarios."""
+    history, load = read_load(farm, profile)
+    policies = [NAMED[name](farm) for name in policy_names(farm)]
+    limits = service_limits(farm, DEFAULT_BLOCKING, None)
+    simulator = Simulator(limits, np.random.SeedSequence(1), 1, MOST_STEPS)
+    search = Search(load, history.edges, policies, simulator, headroom=0, spare=0, pue=1)
+    return backtest(search, history, NAMED[TODAY](farm))
+
+
 def made_up_loads():
-    results = []
-    header("Farm", "Policy", "Margin", "Jobs lost", "Over the floor", "CPU time")
+    backtests = []
+    header("Seed", "Policy", "Margin", "Jobs lost", "Over the floor")
     for seed in MADE_UP:
-        result, seconds = timed(*made_up(seed))
-        results.append((result, seconds))
-        tested = result.backtest
+        tested = backtest_alone(*made_up(seed))
+        backtests.append(tested)
         own = tested.strategies[-1]
         ratio = own.kwh_per_year / tested.floor_kwh_per_year
-        figures = f"{tested.autoscaler.margin:g}", f"{own.blocking:.3%}", f"{ratio:.3f}"
-        row(result.farm.name, own.policy, *figures, f"{seconds:.0f} s")
+        margin = tested.autoscaler.margin
+        row(str(seed), own.policy, f"{margin:g}", f"{own.blocking:.3%}", f"{ratio:.3f}")
     print()
 
-    backtests = [result.backtest for result, _ in results]
     floors = np.array([each.floor_kwh_per_year for each in backtests])
     rows = {}
     energy = {}
@@ -147,7 +158,6 @@ def made_up_loads():
         print(f"{name} meets the limits on {sum(each.meets for each in runs)} of {len(runs)}")
     rows["autoscaled: saving on fixed-target"] = 1 - energy["autoscaled"] / energy["fixed-target"]
     spread(rows)
-    print(f"\n{sum(seconds for _, seconds in results):.0f} s in all")
 
 
 def hindsight():
@@ -157,7 +167,7 @@ def hindsight():
     for seed in MADE_UP[:10]:
         farm, load = made_up(seed, days=1)
         load = rf.load_profile(load, window="1h")
-        result, _ = timed(farm, load)
+        result = study(farm, load)
         scheduled = result.scenarios[-1]
         if not scheduled.meets:
             print(f"{farm.name} misses the limits; best: {result.best}")
@@ -183,7 +193,9 @@ if __name__ == "__main__":
     if sys.argv[1:] == ["fortnight"]:
         fortnight()
         sys.exit()
-    timed("racks", rf.load_profile("racks-day", window="24h"), policy=TODAY)  # compiles
+    study("racks", rf.load_profile("racks-day", window="24h"), policy=TODAY)  # compiles
     for name in sys.argv[1:] or CASES:
         print(f"\n## {name}")
+        began = time.process_time()
         CASES[name]()
+        print(f"\n{time.process_time() - began:.0f} s of CPU time")

@@ -57,12 +57,19 @@ def least_energy(farm: Farm, lengths: Floats, rates: Floats) -> float | None:
 
 
 def whole_servers(
-    farm: Farm, lengths: Floats, rates: Floats, tariff: Tariff, *, switching: bool, spare: int = 0
+    farm: Farm,
+    lengths: Floats,
+    rates: Floats,
+    tariff: Tariff,
+    *,
+    switching: bool,
+    spare: int = 0,
+    branch: bool = True,
 ) -> Ints:
     """x_kt at the least cost, for `rates` that the farm can carry. Without `switching`, x = y.
 
     The simplex slows down on a long profile, so that is solved a part at a time, from the busiest.
-    Each part owns the servers that the parts before it chose.
+    Each part owns the servers that the parts before it chose. Without `branch`, it only rounds up.
     """
     least_price = _LEAST_PRICE * (np.abs(tariff.energy).mean() or 1)
     prices = np.maximum(tariff.energy, least_price)
@@ -70,9 +77,8 @@ def whole_servers(
     for part in sorted(_parts(len(lengths)), key=lambda part: -(rates[part] @ farm.sizes).max()):
         own_tariff = Tariff(prices[part], tariff.owning * lengths[part].sum() / lengths.sum())
         owned = on.max(axis=0)
-        on[part] = _rounded(
-            partial(_program, farm, lengths[part], rates[part], own_tariff, owned, switching, spare)
-        )
+        case = farm, lengths[part], rates[part], own_tariff, owned, switching, spare
+        on[part] = _rounded(partial(_program, *case), branch)
     if not switching:
         return np.tile(on.max(axis=0), (len(lengths), 1))
     return _kept_on_through_short_gaps(farm, lengths, on)
@@ -254,13 +260,13 @@ def _program(
     return _Program(cp.Problem(objective, constraints), on, unit, server_cost)
 
 
-def _rounded(program: Callable[..., _Program]) -> Floats:
+def _rounded(program: Callable[..., _Program], branch: bool) -> Floats:
     """Round up. Where that is costly, as on a farm of few servers, try branch and bound."""
     relaxed = program(whole=False)
     least = _solve(relaxed.problem)
     on: Floats = np.ceil(relaxed.on.value - _SOLVER_NOISE)
     loss = (relaxed.server_cost * (on - relaxed.on.value)).sum()
-    if loss > _ROUNDING_LOSS * least and on.size <= _MOST_TO_BRANCH:
+    if branch and loss > _ROUNDING_LOSS * least and on.size <= _MOST_TO_BRANCH:
         exact = program(whole=True)
         # A search that is cut short may still have found something better.
         status = lp_solver.solve_lp(exact.problem, _BRANCHING)

@@ -125,11 +125,11 @@ def savings(
     spare = whole("`spare`", spare, least=0)
     seed = seed_of(rng)
     today = resolve_policy(given, baseline)
-    others = [name for name in _policy_names(given) if name != baseline]
+    others = [name for name in policy_names(given) if name != baseline]
     named = [today, *(resolve_policy(given, name) for name in others)]
     policies = named if policy is None else [resolve_policy(given, policy)]
 
-    averaged, load = _read(given, profile, window, speedup, price, carbon)
+    averaged, load = read_load(given, profile, window, speedup, price, carbon)
     simulator = Simulator(limits, np.random.SeedSequence(seed), worker_count(workers), MOST_STEPS)
     search = Search(load, averaged.edges, policies, simulator, headroom, spare, pue)
     with progress.task("comparing scenarios", 5) as advance:
@@ -202,20 +202,20 @@ def _pue(given: float) -> float:
     return pue
 
 
-def _policy_names(farm: Farm) -> list[str]:
+def policy_names(farm: Farm) -> list[str]:
     """The policies to choose from, from the simplest to run."""
     if len(farm.groups) == 1 and farm.two_mode:  # they would all take the shortest queue
         return ["least-connections"]
     return ["weighted-least-connections", "least-connections", "no-wait", "priced"]
 
 
-def _read(
+def read_load(
     farm: Farm,
     source: Profile | Trace | Source,
-    window: float | str | None,
-    speedup: float,
-    price: float | Source | None,
-    carbon: float | Source | None,
+    window: float | str | None = None,
+    speedup: float = 1,
+    price: float | Source | None = None,
+    carbon: float | Source | None = None,
 ) -> tuple[Profile, Load]:
     """The load in the windows at which servers may switch, and in the finest steps that it has."""
     trace = None

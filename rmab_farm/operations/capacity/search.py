@@ -57,6 +57,7 @@ class Search:
     headroom: float
     spare: int
     pue: float
+    branch: bool = True  # for the best whole servers, which is too slow for a mere excerpt
     # The policies mostly climb through the same rungs, and share the programs' answers.
     _solutions: dict[tuple[bytes, bytes, bool], Ints] = field(default_factory=dict, init=False)
 
@@ -205,6 +206,7 @@ class Search:
             prices._replace(owning=prices.owning[groups]),
             switching=switching,
             spare=self.spare,
+            branch=self.branch,
         )
         return on[containing(self.edges, load.edges[:-1])]
 
@@ -234,16 +236,16 @@ class Search:
         simulator = replace(self.simulator, effort=QUICK)
         if load.steady:
             steps, nearest = representatives(load, load.all_on, _EXCERPT_STEPS)
-            if len(steps) < len(load):
-                load = load.picked(steps, np.bincount(nearest, load.lengths))
-                return replace(self, load=load, edges=load.edges, simulator=simulator)
+            load = load.picked(steps, np.bincount(nearest, load.lengths))
+        else:
+            jobs_in_step = (load.lengths @ load.rates).sum() / len(load)
+            length = int(np.clip(_EXCERPT_JOBS / jobs_in_step, 2, 24))
+            peak = int(np.argmax(load.rates @ load.farm.sizes))
+            first = max(0, min(peak - length // 2, len(load) - length))
+            load = load.part(first, min(first + length, len(load)))
+        if len(load) == len(self.load):
             return replace(self, simulator=simulator)
-        jobs_in_step = (load.lengths @ load.rates).sum() / len(load)
-        length = int(np.clip(_EXCERPT_JOBS / jobs_in_step, 2, 24))
-        peak = int(np.argmax(load.rates @ load.farm.sizes))
-        first = max(0, min(peak - length // 2, len(load) - length))
-        load = load.part(first, min(first + length, len(load)))
-        return replace(self, load=load, edges=load.edges, simulator=simulator)
+        return replace(self, load=load, edges=load.edges, simulator=simulator, branch=False)
 
     def _compared(self, policy: Policy, on: Ints) -> Option:
         simulator = replace(self.simulator, searching=True).fresh(_COMPARISON)
