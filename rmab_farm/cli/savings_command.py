@@ -72,7 +72,7 @@ def savings(
     from rmab_farm import studies
     from rmab_farm.files.prices import with_prices
     from rmab_farm.operations.capacity import savings_report
-    from rmab_farm.report.html import savings_page
+    from rmab_farm.report import savings_charts, savings_page
 
     if isinstance(load, Profile):  # so that the options for tables reach those of the prices
         load = with_prices(load, price, carbon, table=source.table, fill=recorded.fill)
@@ -105,9 +105,7 @@ def savings(
     if html:
         write_atomically(html, savings_page.page(result, *closing, source=words))
     if plot:
-        from rmab_farm.report.plots import savings_plot
-
-        savings_plot.save(result, plot)
+        savings_charts.save_plot(result, plot)
     return savings_report.report(result, *closing, source=words)
 
 

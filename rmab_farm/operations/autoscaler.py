@@ -15,7 +15,7 @@ from rmab_farm.errors import FarmWarning, InputError, not_negative, whole
 from rmab_farm.farm.model import Farm, Floats, Ints
 from rmab_farm.files.farms import FarmLike, resolve_farm
 from rmab_farm.files.profiles import load_profile
-from rmab_farm.operations.provisioning import carried, servers_for_each
+from rmab_farm.operations.provisioning import carried, servers_for_each, short_of_spares
 
 NEAR = 1800  # seconds either side of a time of day
 MOST_MARGIN = 9
@@ -90,12 +90,12 @@ class Autoscaler:
         Warns
         -----
         FarmWarning
-            If `history` is shorter than `days`, or the farm is too small for the rates.
+            If `history` is shorter than `days`, or the farm is too small for the rates or `spare`.
         """
         history = load_profile(history)
         farm = with_sizes(resolve_farm(farm), history)
         now = np.array([len(history)])
-        rates = self.provided_rates(farm, history.edges, history.rates_for(farm), now)
+        rates = provided_rates(self, farm, history.edges, history.rates_for(farm), now)
 
         days_seen = history.edges[-1] / DAY
         if days_seen < self.days - NEAR / DAY:
@@ -113,23 +113,33 @@ class Autoscaler:
                 FarmWarning,
                 stacklevel=2,
             )
+        elif short_of_spares(farm, rates, self.spare).any():
+            warnings.warn(
+                "even with every server on, the farm may not carry the load and `margin` after "
+                f"{count(self.spare, 'failure')}, as `spare` asks",
+                FarmWarning,
+                stacklevel=2,
+            )
         on = servers_for_each(farm, rates, self.spare)[0]
         return {group.name: int(each) for group, each in zip(farm.groups, on, strict=True)}
 
-    def provided_rates(self, farm: Farm, edges: Floats, rates: Floats, windows: Ints) -> Floats:
-        """r_j(t) for each of `windows`, from the rows of `rates` before it."""
-        now = edges[windows]
-        # The last window of a trace may be cut short, so the one before it counts as well.
-        last_length = now - edges[windows - 1]
-        length = np.maximum(last_length, edges[windows - 1] - edges[(windows - 2).clip(0)])
-        ahead = length + max(group.boot_time for group in farm.groups)
 
-        highest = highest_between(edges, rates, now - np.maximum(self.memory, last_length), now)
-        for day in range(1, min(self.days, int(now.max() / DAY) + 1) + 1):
-            then = now - day * DAY
-            until = np.minimum(then + ahead + NEAR, now)
-            highest = np.maximum(highest, highest_between(edges, rates, then - NEAR, until))
-        return (1 + self.margin) * highest
+def provided_rates(
+    rule: Autoscaler, farm: Farm, edges: Floats, rates: Floats, windows: Ints
+) -> Floats:
+    """r_j(t) for each of `windows`, from the rows of `rates` before it."""
+    now = edges[windows]
+    # The last window of a trace may be cut short, so the one before it counts as well.
+    last_length = now - edges[windows - 1]
+    length = np.maximum(last_length, edges[windows - 1] - edges[(windows - 2).clip(0)])
+    ahead = length + max(group.boot_time for group in farm.groups)
+
+    highest = highest_between(edges, rates, now - np.maximum(rule.memory, last_length), now)
+    for day in range(1, min(rule.days, int(now.max() / DAY) + 1) + 1):
+        then = now - day * DAY
+        until = np.minimum(then + ahead + NEAR, now)
+        highest = np.maximum(highest, highest_between(edges, rates, then - NEAR, until))
+    return (1 + rule.margin) * highest
 
 
 def with_sizes(farm: Farm, profile: Profile) -> Farm:

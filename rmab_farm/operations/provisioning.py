@@ -19,6 +19,7 @@ from functools import partial
 from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
+from numpy.typing import NDArray
 
 from rmab_farm.errors import SolverError
 from rmab_farm.farm.model import Farm, Floats, Ints
@@ -101,7 +102,7 @@ def servers_for_each(farm: Farm, rates: Floats, spare: int = 0) -> Ints:
         on = cp.Variable((len(part), len(farm.groups)), nonneg=True)
         service = _service(farm, distinct[part], on, spare)
         power = cp.sum(service.power + on @ standing) / _busy_powers(farm).mean()
-        objective = cp.Minimize(power + _MISSING_SPARE * service.missing_spares)
+        objective = cp.Minimize(power + _MISSING_SPARE * cp.sum(service.missing_spares))
         _solve(cp.Problem(objective, [*service.constraints, on <= farm.servers[None]]))
         found.append(np.ceil(on.value - _SOLVER_NOISE))
     return np.concatenate(found).astype(np.int64)[row.ravel()]
@@ -133,6 +134,17 @@ def carried(farm: Farm, rates: Floats, on: Ints | None = None) -> Floats:
     return rates * kept
 
 
+def short_of_spares(farm: Farm, rates: Floats, spare: int) -> NDArray[np.bool_]:
+    """By window: whether even every server leaves a job type without its `spare` ones."""
+    import cvxpy as cp
+
+    if not spare:
+        return np.zeros(len(rates), dtype=bool)
+    service = _service(farm, carried(farm, rates), cp.Constant(farm.servers[None]), spare)
+    _solve(cp.Problem(cp.Minimize(cp.sum(service.missing_spares)), service.constraints))
+    return np.asarray(service.missing_spares.value > 1e-6)
+
+
 def without_slivers(farm: Farm, rates: Floats) -> Floats:
     """`rates`, with any too small for the solver to see raised, so that it still gets a server."""
     least = 100 * _SOLVER_NOISE * _fastest_rates(farm)
@@ -143,7 +155,7 @@ def balanced_loads(farm: Farm, rates: Floats, on: Ints) -> tuple[Floats, Floats]
     """The load on each group once the jobs have spread out evenly, and that which each type meets.
 
     It takes no solver. Where every group's load is under 1 the servers can carry the window. Where
-    one is above, other routing may still carry it, since this pays little heed to speeds.
+    one is above, other routing may still carry it, if job types have speeds.
     """
     job, group = farm.edges
     of_job = incidence(job, len(farm.jobs)).T
@@ -151,8 +163,10 @@ def balanced_loads(farm: Farm, rates: Floats, on: Ints) -> tuple[Floats, Floats]
     capacity = np.maximum(on, 1e-12) * _server_rates(farm)
     work = rates[:, job] * farm.work
 
-    # Begin in proportion to the capacities, and move jobs away from the busier groups.
-    weight = capacity[:, group] / farm.work
+    # Begin in proportion to the capacities, leaning strongly to where a type runs fast. Then move
+    # jobs away from the busier groups.
+    relative_speed = farm.speeds / np.bincount(job, farm.speeds)[job]
+    weight = capacity[:, group] * relative_speed**4
     for _ in range(_BALANCING_STEPS):
         share = weight / (weight @ of_job)[:, job]
         by_group = (work * share) @ of_group / capacity
@@ -179,7 +193,7 @@ class _Service(NamedTuple):
 
     constraints: list[cp.Constraint]
     power: cp.Expression  # above idle, by window
-    missing_spares: cp.Expression | float  # in servers, over all windows and job types
+    missing_spares: cp.Expression  # by window, in the smallest servers
 
 
 def _service(farm: Farm, rates: Floats, on: cp.Expression, spare: int) -> _Service:
@@ -201,7 +215,7 @@ def _service(farm: Farm, rates: Floats, on: cp.Expression, spare: int) -> _Servi
         running @ incidence(owner, groups).T <= on,  # Σ_c z_ct ≤ x_kt
     ]
     if not spare:
-        return _Service(constraints, running @ corner_power, 0.0)
+        return _Service(constraints, running @ corner_power, cp.Constant(0))
 
     # Each type can reach unused capacity worth `spare` of its fastest servers. The types may count
     # the same capacity, since their shares of the failed servers add up to `spare` at most.
@@ -209,7 +223,7 @@ def _service(farm: Farm, rates: Floats, on: cp.Expression, spare: int) -> _Servi
     reach = incidence(group, groups) @ incidence(job, len(farm.jobs), worth).T
     missing = cp.Variable(rates.shape, nonneg=True)
     constraints.append((on - busy) @ reach + missing >= spare)
-    return _Service(constraints, running @ corner_power, cp.sum(missing) / reach.data.min())
+    return _Service(constraints, running @ corner_power, cp.sum(missing, axis=1) / reach.data.min())
 
 
 class _Program(NamedTuple):
@@ -255,7 +269,7 @@ def _program(
         cost += cp.sum(cp.multiply(boot_energies(farm, lengths, tariff.energy).clip(0), booted))
 
     unit = (weight.sum() * _busy_powers(farm).mean() + tariff.owning.mean()) / windows
-    objective = cp.Minimize(cost / unit + _MISSING_SPARE * windows * service.missing_spares)
+    objective = cp.Minimize(cost / unit + _MISSING_SPARE * windows * cp.sum(service.missing_spares))
     server_cost = (cost_on + cost_owned / windows) / unit
     return _Program(cp.Problem(objective, constraints), on, unit, server_cost)
 

@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 import rmab_farm as rf
-from rmab_farm.operations.autoscaler import Autoscaler
+from rmab_farm.operations.autoscaler import Autoscaler, provided_rates
 from rmab_farm.operations.provisioning import servers_for_each
 
 RACK = rf.ServerGroup("rack", 500, 1, 300, 100, 8)
@@ -24,7 +24,7 @@ def test_it_provides_for_the_last_hour_and_for_this_time_of_day(boot_time, furth
     rates = np.random.default_rng(0).exponential(20, 4 * A_DAY)
     windows = np.arange(1, len(rates) + 1)
     rule = Autoscaler(memory="1h", days=2, margin=0.2)
-    found = rule.provided_rates(farm, history(rates).edges, rates[:, None], windows)
+    found = provided_rates(rule, farm, history(rates).edges, rates[:, None], windows)
     for t in windows:
         read = list(range(t - 6, t))
         for then in (t - A_DAY, t - 2 * A_DAY):
@@ -52,6 +52,8 @@ def test_a_short_history_and_a_small_farm_get_warnings():
         Autoscaler().servers(FARM, history([5] * A_DAY))
     with pytest.warns(rf.FarmWarning, match="cannot carry the load and `margin` of web"):
         assert Autoscaler(days=0).servers(FARM, history([490])) == {"rack": 500}
+    with pytest.warns(rf.FarmWarning, match="after 4 failures"):
+        Autoscaler(days=0, margin=0, spare=4).servers(FARM, history([497]))
 
 
 @pytest.mark.parametrize(

@@ -15,6 +15,10 @@ from rmab_farm import studies
 from rmab_farm.demand.profile import part
 from rmab_farm.files.traces import read_trace
 from rmab_farm.operations.capacity import measurement
+from rmab_farm.operations.capacity.savings_study import read_load
+from rmab_farm.operations.provisioning import servers_for_each
+from rmab_farm.operations.service_limits import service_limits
+from rmab_farm.policy.priced import priced
 
 RACK = rf.ServerGroup("rack", 60, 10, 300, 100, 8)
 FARM = rf.Farm([RACK], [rf.JobType("web", 1)])
@@ -159,4 +163,30 @@ def test_the_command_that_the_report_prints_runs(tmp_path):
 
 def test_a_rule_that_saves_next_to_nothing_is_not_advised():
     farm = rf.Farm([replace(RACK, idle_power=0.1)], FARM.jobs)
-    assert "Keep least-connections on every server" in str(study(RATES / 10, farm))
+    assert "Keep least-connections on every server" in str(study(RATES, farm))
+
+
+def test_a_rare_type_is_not_certified_for_a_p99_that_nothing_can_meet():
+    """With no queue, every job's p99 is ln(100)/10."""
+    groups = [replace(RACK, buffer=1), replace(RACK, name="own", buffer=1)]
+    farm = rf.Farm(groups, [rf.JobType("web", 1, ["rack"]), rf.JobType("rare", 1, ["own"])])
+    load = rf.Profile(86_400 * np.arange(5), {"web": [200] * 4, "rare": [0.001] * 4})
+    options = {"policy": "jsq", "max_blocking": 0.01, "max_p99": {"rare": 0.4}, "rng": 1}
+    for strategy in studies.savings(farm, load, **options).backtest.strategies:
+        assert not strategy.meets
+        assert strategy.jobs["p99"][1] >= 0.9 * np.log(100) / 10
+
+
+def test_windows_that_are_not_simulated_lose_nothing_that_the_servers_can_carry():
+    """Each type is four times as slow on the other's group, so an even spread would overflow."""
+    groups = [replace(RACK, name=name, servers=30) for name in ("cpu", "gpu")]
+    jobs = [rf.JobType("web", 1, speed={"gpu": 0.25}), rf.JobType("ml", 1, speed={"cpu": 0.25})]
+    farm = rf.Farm(groups, jobs)
+    rates = dict(
+        zip(("web", "ml"), np.random.default_rng(0).uniform(20, 200, (2, 60)), strict=True)
+    )
+    _, load = read_load(farm, rf.Profile(3600 * np.arange(61), rates))
+    limits = service_limits(farm, 0.005, None)
+    simulator = measurement.Simulator(limits, np.random.SeedSequence(0), 1, most_steps=8)
+    outcome = simulator.measure(load, priced(farm), servers_for_each(farm, 1.3 * load.rates))
+    assert outcome.blocking.max() < 0.005

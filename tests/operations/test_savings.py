@@ -15,7 +15,7 @@ import rmab_farm as rf
 from rmab_farm import simulate, studies
 from rmab_farm.files.traces import read_trace
 from rmab_farm.operations.capacity import measurement, savings_report, savings_study, search
-from rmab_farm.report.html import savings_page
+from rmab_farm.report import savings_page
 from rmab_farm.report.json_output import to_json
 
 HOURS = np.array([0, 8, 16, 24]) * 3600

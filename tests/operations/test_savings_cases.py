@@ -138,3 +138,9 @@ def test_windows_that_are_averaged_are_judged_on_the_finer_data(small_samples):
     busy, quiet = result.schedule.servers["rack"]
     assert busy > 20 > 4 > quiet
     assert result.scenarios[3].peak_utilization == pytest.approx(20 / busy, rel=0.03)
+
+
+def test_spare_servers_that_the_farm_lacks_get_a_warning(small_samples):
+    farm = rf.Farm([rf.ServerGroup("rack", 10, 10, 300, 100, 8)], [rf.JobType("web", 1)])
+    with pytest.warns(rf.FarmWarning, match="in 1 window, .* after 4 failures"):
+        studies.savings(farm, rf.Profile([0, 3600, 7200], {"web": [61, 59]}), spare=4, rng=1)

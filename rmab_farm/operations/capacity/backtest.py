@@ -11,7 +11,7 @@ from rmab_farm.demand.profile import Profile
 from rmab_farm.demand.schedule import Schedule
 from rmab_farm.demand.timeline import DAY
 from rmab_farm.farm.model import Floats, Ints
-from rmab_farm.operations.autoscaler import Autoscaler, highest_between
+from rmab_farm.operations.autoscaler import Autoscaler, highest_between, provided_rates
 from rmab_farm.operations.capacity.load import Load, containing
 from rmab_farm.operations.capacity.measurement import QUICK, Simulator, over_limits, ratio
 from rmab_farm.operations.capacity.scenarios import Option, floor_kwh_per_year, preferred, tariff
@@ -222,7 +222,7 @@ class _Stretch:
     def provided_rates(self, rule: Autoscaler) -> Floats:
         whole = self.search.load
         counted = self.history.rates_for(whole.farm)
-        rates = rule.provided_rates(whole.farm, self.history.edges, counted, self.windows)
+        rates = provided_rates(rule, whole.farm, self.history.edges, counted, self.windows)
         if whole.trace is None:
             return rates
         # The farm has the mean sizes of the whole trace, and the rule knows only those so far.

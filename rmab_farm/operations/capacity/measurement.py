@@ -23,7 +23,7 @@ from rmab_farm._base.seeds import branch, generator
 from rmab_farm.demand.schedule import Schedule
 from rmab_farm.farm.model import Farm, Floats, Ints
 from rmab_farm.operations.capacity.load import Load
-from rmab_farm.operations.provisioning import balanced_loads
+from rmab_farm.operations.provisioning import balanced_loads, carried
 from rmab_farm.operations.service_limits import ServiceLimits
 from rmab_farm.policy.ranks import Policy
 from rmab_farm.simulate.by_window import windows
@@ -148,9 +148,11 @@ class Simulator:
             picked = load.picked(steps, load.lengths[steps])
             smaller = replace(picked, farm=Farm(load.farm.groups, jobs), rates=picked.rates * each)
             found = self._play(smaller, policy, on[steps], arrivals)
-            _take_risks(
-                outcome, steps, np.flatnonzero(each > 1), found._replace(p99=found.p99 * each)
-            )
+            rare = np.flatnonzero(each > 1)
+            _take_risks(outcome, steps, rare, found._replace(p99=found.p99 * each))
+            # The first sample had too few of them to reach their p99.
+            pooled = np.fmax(outcome.pooled_p99, found.pooled_p99 * each)
+            outcome.pooled_p99[rare] = pooled[rare]
         return outcome._replace(approximated=(factors > 1).any(axis=0) & _sharing(load.farm))
 
     def _play_redrawn(self, load: Load, policy: Policy, on: Ints) -> Outcome:
@@ -205,7 +207,7 @@ class Simulator:
             sampled=totals.measured.astype(float),
             power=totals.energy / played.lengths,
             utilization=ratio(totals.tally.work.sum(axis=1), capacity).clip(0, 1),
-            pooled_p99=totals.overall[:-1, -1],
+            pooled_p99=totals.overall[:-1, -1].copy(),
             approximated=np.zeros(len(farm.jobs), dtype=bool),
             unfinished=float(held / len(load.trace)) if load.trace else 0.0,
             doubts=tuple(windows.shortfalls([totals], self._needed_for_energy(load))),
@@ -249,6 +251,7 @@ def _spread(sample: Outcome, load: Load, on: Ints, steps: Ints, nearest: Ints) -
 
     # It loses what overflows its own servers, and as much again by chance as its model does.
     overflow = 1 - 1 / balanced_loads(farm, load.rates, on)[1].clip(1)
+    overflow[(carried(farm, load.rates, on) >= load.rates * (1 - 1e-6)).all(axis=1)] = 0
     by_chance = sample.blocking[nearest] - overflow[model]
     blocking = np.where(load.rates > 0, (overflow + by_chance).clip(0, 1), 0)
 

@@ -199,6 +199,12 @@ def advised(result: Savings) -> Scenario | Strategy | None:
 def verdict(result: Savings) -> list[str]:
     """The answer, as paragraphs. With a backtest, `autoscale_command` follows them."""
     first, *rest = _tested(result, result.backtest) if result.backtest else hindsight(result)
+    best = advised(result)
+    if best and best.policy == "priced" and not result.farm.two_mode:
+        first += (
+            " On servers with cores or load curves, priced reads every server for each job, which "
+            "is too slow for a busy HAProxy; for that, run again with `policy` no-wait."
+        )
     # Sizes in the wrong unit make every figure wrong, so that is said before any.
     return [" ".join([*size_doubts(result.farm, result.profile), first]), *rest]
 

@@ -30,6 +30,7 @@ from rmab_farm.operations.capacity.savings_report import Savings
 from rmab_farm.operations.capacity.scenarios import Option, Scenario, floor_kwh_per_year, preferred
 from rmab_farm.operations.capacity.search import Search
 from rmab_farm.operations.capacity.shortages import shortages
+from rmab_farm.operations.provisioning import short_of_spares
 from rmab_farm.operations.service_limits import Limit, service_limits
 from rmab_farm.policy.ranks import Policy
 from rmab_farm.resolve import PolicyLike, resolve_policy
@@ -155,7 +156,7 @@ def savings(
 
     best = preferred(options)
     outcome = options[-1].outcome
-    for doubt in outcome.doubts:
+    for doubt in [*outcome.doubts, *_missing_spares(search)]:
         warnings.warn(doubt, FarmWarning, stacklevel=2)
     too_few = (outcome.offered > 0) & (outcome.sampled * limits.blocking < 1) & (load.trace is None)
     on = options[-1].on[load.steps_at(averaged.edges[:-1])]
@@ -342,6 +343,16 @@ def _scenario(search: Search, name: str, option: Option) -> Scenario:
     )
 
 
+def _missing_spares(search: Search) -> Iterator[str]:
+    load = search.load
+    short = short_of_spares(load.farm, load.demand() * (1 + search.headroom), search.spare)
+    if short.any():
+        yield (
+            f"in {count(int(short.sum()), 'window')}, even every server may not carry the load "
+            f"after {count(search.spare, 'failure')}, as `spare` asks"
+        )
+
+
 def _notes(search: Search, scheduled: Option) -> Iterator[str]:
     """What the report says of the method, beyond what the result's fields show."""
     load = search.load
@@ -361,4 +372,4 @@ def _notes(search: Search, scheduled: Option) -> Iterator[str]:
             "type's jobs."
         )
     if search.spare:
-        yield f"The servers that are on carry the load after {count(search.spare, 'failure')}."
+        yield f"As far as the farm allows, there are servers for {count(search.spare, 'failure')}."

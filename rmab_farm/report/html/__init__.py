@@ -1,1 +1,0 @@
-"""Pages that stand alone: no script, no request, and no need of matplotlib."""
