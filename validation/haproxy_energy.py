@@ -2,7 +2,7 @@
 
     python validation/haproxy_energy.py
 
-Takes about ten minutes, mostly asleep, and needs a quiet machine. Exits with 1 if one instance's
+Takes about twelve minutes, mostly asleep, and needs a quiet machine. Exits with 1 if one instance's
 energy differs from the simulator's by more than 3%.
 """
 
@@ -15,7 +15,7 @@ from measure import header, row
 
 import rmab_farm as rf
 
-SECONDS = 30
+SECONDS = 40
 TOLERANCE = 0.03
 # Smaller, and slowed until a job outlasts a timer's error and one process can send them all.
 RACKS = slowed(rf.example("racks").scaled(0.05), 30)
@@ -23,7 +23,7 @@ FLEET = slowed(rf.example("fleet").scaled(0.05), 30)
 CASES = [
     ("`racks`", RACKS, "no-wait", [1, 4]),
     ("`racks`", RACKS, "weighted-least-connections", [1]),
-    ("`racks` at 2.5 times its load", RACKS.with_rates(2.5), "no-wait", [1, 4]),
+    ("`racks` at 3 times its load", slowed(RACKS, 2).with_rates(3), "no-wait", [1, 4]),
     ("`fleet`", FLEET, "priced", [1, 2, 4]),
     ("`fleet`", FLEET, "weighted-least-connections", [1]),
 ]
