@@ -1,6 +1,5 @@
 """The commands export and autoscale."""
 
-import warnings
 from dataclasses import replace
 from pathlib import Path
 from typing import Annotated, Literal, cast
@@ -11,7 +10,7 @@ from rmab_farm.cli.app import command
 from rmab_farm.cli.flags import FarmFlags, by_job, option
 from rmab_farm.cli.load_flags import LoadFlags
 from rmab_farm.demand.profile import Profile, how_read, size_doubts
-from rmab_farm.errors import FarmWarning, InputError, one_of
+from rmab_farm.errors import InputError, one_of
 from rmab_farm.farm.model import Farm
 from rmab_farm.files.output import write_atomically
 from rmab_farm.files.tables.options import TableOptions
@@ -107,11 +106,13 @@ def autoscale(
 
     rule = Autoscaler(cast(float, memory), days, margin, spare)
     farm = source.load()
-    on = rule.servers(farm, _history(farm, recorded, source.table))
+    history = _history(farm, recorded, source.table)
+    on = rule.servers(farm, history)
 
     if addresses is None:
         rows = [(group.name, on[group.name], group.servers) for group in farm.groups]
-        return Report(layout.table(["group", "on", "of"], rows), {"servers": on})
+        table = layout.table(["group", "on", "of"], rows)
+        return Report(layout.page(table, layout.paragraph(*how_read(history))), {"servers": on})
     servers = read_addresses(farm, addresses, source.table)
     if to == "haproxy":
         lines = runtime_commands(farm, on)
@@ -132,8 +133,6 @@ def _history(farm: Farm, recorded: LoadFlags, table: TableOptions) -> Profile:
     if load is None:
         raise InputError("autoscale needs the load up to now; add --profile FILE or --trace FILE")
     if isinstance(load, Profile):
-        for note in how_read(load):
-            warnings.warn(note, FarmWarning, stacklevel=1)
         return load
 
     if recorded.size_column is None and not recorded.normalize_sizes:

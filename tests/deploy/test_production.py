@@ -219,7 +219,7 @@ def test_autoscale_prints_counts_or_hosts_and_nothing_else(tmp_path):
     addresses = {"old": ["a:1", "b:1", "c:1"], "new": ["d:1", "[fd00::1]:1", "a:2", "e:1"]}
     output = autoscale(tmp_path, addresses, 8, "--json").stdout
     assert json.loads(output)["servers"] == {"old": 1, "new": 2}
-    assert autoscale(tmp_path, addresses, 8, "--margin", 0.5).stdout.split()[-3:] == [
+    assert autoscale(tmp_path, addresses, 8, "--margin", 0.5).stdout.split()[6:9] == [
         "new",
         "3",
         "4",
