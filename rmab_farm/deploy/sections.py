@@ -317,7 +317,8 @@ class Sections:
 
     def _balance(self, k: int) -> str:
         group = self.farm.groups[k]
-        queues_differ = group.servers > 1 and group.buffer > 1
+        # Under `first`, instances with one slot each would all fill the same servers.
+        queues_differ = group.servers > 1 and (group.buffer > 1 or self.instances > 1)
         by_queue = self.factors or self.policy.ties == "queue"
         return "leastconn" if by_queue and queues_differ else "first"
 

@@ -69,6 +69,17 @@ def test_each_instance_takes_its_part_of_every_buffer(balancer, policy):
         assert sorted(servers[8:11]) == [0, 1, 2]
 
 
+def test_instances_with_one_slot_on_a_server_do_not_all_prefer_the_first(balancer):
+    proxy = balancer(one_group(1, servers=3, buffer=2), "pas-sqtb", "http", instances=2)
+    used = set()
+    for _ in range(3):
+        job = proxy.send("j")
+        used.add(job.server)
+        proxy.finish(job)
+        proxy.wait_until_holding(0)
+    assert used == {0, 1, 2}
+
+
 @pytest.mark.parametrize("state", ["drain", "maint"])
 def test_thresholds_follow_the_servers_in_service_whatever_the_others_hold(balancer, state):
     proxy = balancer(CORES, "no-wait", "http")
