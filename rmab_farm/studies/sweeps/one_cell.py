@@ -12,8 +12,7 @@ from typing import Any
 import polars as pl
 
 from rmab_farm.errors import InputError, positive
-from rmab_farm.farm.model import Farm
-from rmab_farm.files.farms import is_graph
+from rmab_farm.farm.model import Farm, is_graph
 from rmab_farm.files.policies import load_policy
 from rmab_farm.files.streams import is_path
 from rmab_farm.policy.ranks import Policy
