@@ -109,7 +109,7 @@ class Autoscaler:
         if len(unserved):
             warnings.warn(
                 "even with every server on that it may use, the farm cannot carry the load and "
-                f"`margin` of {names([farm.jobs[j].name for j in unserved])}",
+                f"`margin` of {names([farm.jobs[j].name for j in unserved.tolist()])}",
                 FarmWarning,
                 stacklevel=2,
             )
@@ -134,11 +134,13 @@ def provided_rates(
     length = np.maximum(last_length, edges[windows - 1] - edges[(windows - 2).clip(0)])
     ahead = length + max(group.boot_time for group in farm.groups)
 
-    highest = highest_between(edges, rates, now - np.maximum(rule.memory, last_length), now)
+    # A log ends a little short of its last window, which must not bring in one window more.
+    slack = 0.01 * last_length
+    highest = highest_between(edges, rates, now - np.maximum(rule.memory, last_length) + slack, now)
     for day in range(1, min(rule.days, int(now.max() / DAY) + 1) + 1):
         then = now - day * DAY
         until = np.minimum(then + ahead + NEAR, now)
-        highest = np.maximum(highest, highest_between(edges, rates, then - NEAR, until))
+        highest = np.maximum(highest, highest_between(edges, rates, then - NEAR + slack, until))
     return (1 + rule.margin) * highest
 
 

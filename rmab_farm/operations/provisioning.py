@@ -336,7 +336,7 @@ def _busy_powers(farm: Farm) -> Floats:
 def _standing_powers(farm: Farm) -> Floats:
     """What an idle server draws above one that is off. It is never 0, or none would be let go."""
     off_powers = np.array([group.off_power for group in farm.groups])
-    return np.maximum(farm.idle_powers - off_powers, 1e-7 * _busy_powers(farm))
+    return np.asarray(np.maximum(farm.idle_powers - off_powers, 1e-7 * _busy_powers(farm)))
 
 
 def _solve(problem: cp.Problem) -> float:

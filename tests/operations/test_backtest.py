@@ -190,3 +190,12 @@ def test_windows_that_are_not_simulated_lose_nothing_that_the_servers_can_carry(
     simulator = measurement.Simulator(limits, np.random.SeedSequence(0), 1, most_steps=8)
     outcome = simulator.measure(load, priced(farm), servers_for_each(farm, 1.3 * load.rates))
     assert outcome.blocking.max() < 0.005
+
+
+def test_the_second_half_of_a_trace_begins_with_the_jobs_that_the_first_left():
+    times = np.arange(0, 4 * 86_400 + 1, 1800.0)
+    trace = read_trace(pl.DataFrame({"time": times, "size": np.full(len(times), 10 * 72_000.0)}))
+    result = studies.savings(FARM, trace, window="12h", max_blocking=0.5, rng=0)
+    # Each job takes 20 hours, so 40 servers are busy throughout.
+    watts = 60 * 100 + 40 * 200
+    assert result.backtest.strategies[0].kwh_per_year == pytest.approx(watts * 8.76, rel=0.001)

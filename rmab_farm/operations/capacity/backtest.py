@@ -35,6 +35,7 @@ MARGINS = (0.1, 0.15, 0.2, 0.3, 0.4, 0.5, 0.75, 1, 1.5, 2, 3)
 # The cheapest rule that just passes is overfitted. So it must pass at more load, and by some way.
 SURPRISE = 0.1
 SAFE_BLOCKING, SAFE_P99 = 0.25, 0.97  # shares of the limits
+_LEAD_IN = 5  # times a job's time on an idle server: a trace's jobs from so long before still run
 _CHOICE_STEPS = 16  # that are simulated for each policy and margin
 _CHOICE, _JUDGEMENT = 100, 101  # each has its own random numbers
 
@@ -120,7 +121,9 @@ def backtest(search: Search, history: Profile, today: Policy) -> Backtest | None
         return None
 
     rule, policy = _choose(first)
-    balancer = weighted_least_connections(search.load.farm)
+    # The servers are counted with each type where it runs fast, which weights alone cannot follow.
+    farm = search.load.farm
+    balancer = policy if (farm.speeds != 1).any() else weighted_least_connections(farm)
     autoscaled = second.run(rule)
     thorough = search.simulator.fresh(_JUDGEMENT)
     lighter = replace(thorough, most_steps=thorough.most_steps // 2)
@@ -216,7 +219,10 @@ class _Stretch:
     @classmethod
     def of(cls, search: Search, history: Profile, first: int, after: int) -> _Stretch:
         edges = history.edges[first : after + 1]
-        load = search.load.part(*search.load.steps_at(edges[[0, -1]]))
+        farm = search.load.farm
+        idle_stays = farm.work / np.array([each.rates[1] for each in farm.groups])[farm.edges.group]
+        steps = search.load.steps_at(edges)
+        load = search.load.part(steps[0], steps[-1], lead_in=_LEAD_IN * idle_stays.max())
         return cls(search, history, np.arange(first, after), edges - edges[0], load)
 
     def provided_rates(self, rule: Autoscaler) -> Floats:

@@ -99,19 +99,26 @@ class Load:
         edges = np.union1d(self.edges, times[~known])
         return self._of_steps(containing(self.edges, edges[:-1]), edges, self.trace)
 
-    def part(self, first: int, after: int) -> Load:
-        """The steps from `first` to before `after`, as a load that begins at 0."""
+    def part(self, first: int, after: int, lead_in: float = 0) -> Load:
+        """The steps from `first` to before `after`, as a load that begins at 0.
+
+        A trace keeps its arrivals of the `lead_in` seconds before, at times below 0.
+        """
         begins, ends = self.edges[[first, after]]
         trace = self.trace
         if trace is not None:
-            kept = (trace.times >= begins) & ((trace.times < ends) | (after == len(self)))
+            kept = (trace.times >= begins - lead_in) & ((trace.times < ends) | (after == len(self)))
             trace = _arrivals(trace, trace.times[kept] - begins, np.flatnonzero(kept))
         return self._of_steps(
             np.arange(first, after), self.edges[first : after + 1] - begins, trace
         )
 
-    def picked(self, steps: Ints, lengths: Floats) -> Load:
-        """Some steps of a steady load, with new lengths."""
+    def picked(self, steps: Ints, stand_for: Ints | None = None) -> Load:
+        """Some steps of a steady load. Each is as long as itself, or as all that it stands for.
+
+        `stand_for` has, for every step, the place in `steps` of the one that stands for it.
+        """
+        lengths = self.lengths[steps] if stand_for is None else np.bincount(stand_for, self.lengths)
         return self._of_steps(steps, np.append(0, np.cumsum(lengths)), None)
 
     def faster(self, factor: float) -> Load:

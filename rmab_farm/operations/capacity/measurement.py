@@ -105,16 +105,18 @@ class Simulator:
             return self._play_redrawn(load, policy, on)
         for_energy = min(self._needed_for_energy(load), windows.MOST_FOR_ENERGY)
         arrivals = max(self.arrivals(load), int(for_energy / min(len(load), MOST_STEPS)))
+        if load.trace and load.trace.times[0] < 0:
+            return self._play_after_lead_in(load, policy, on)
         if not load.steady:
             return self._play(load, policy, on, arrivals)
 
         steps, nearest = representatives(load, on, self.most_steps)
-        sample = load.picked(steps, np.bincount(nearest, load.lengths))
+        sample = load.picked(steps, nearest)
         outcome = self._sample(sample, policy, on[steps], arrivals)
         unclear = np.flatnonzero(self._too_near(outcome).any(axis=1))
         if len(unclear):
             longer = int(arrivals * np.clip(len(steps) / len(unclear), 3, 10))
-            again = sample.picked(unclear, sample.lengths[unclear])
+            again = sample.picked(unclear)
             closer = self.fresh(0)._sample(again, policy, on[steps][unclear], longer)
             _take_risks(outcome, unclear, np.arange(len(load.farm.jobs)), closer)
         return _spread(outcome, load, on, steps, nearest)
@@ -145,7 +147,7 @@ class Simulator:
         for each in np.unique(factors[(factors > 1).any(axis=1)], axis=0):
             steps = np.flatnonzero((factors == each).all(axis=1))
             jobs = [replace(j, size=j.size / m) for j, m in zip(load.farm.jobs, each, strict=True)]
-            picked = load.picked(steps, load.lengths[steps])
+            picked = load.picked(steps)
             smaller = replace(picked, farm=Farm(load.farm.groups, jobs), rates=picked.rates * each)
             found = self._play(smaller, policy, on[steps], arrivals)
             rare = np.flatnonzero(each > 1)
@@ -165,14 +167,26 @@ class Simulator:
             if redrawn.trace:  # a trace of very few jobs may draw none
                 plays.append(self.fresh(draw).fresh(1)._play(redrawn, policy, on, None))
         plays = plays or [self._play(load, policy, on, None)]
-        sampled = sum(play.sampled for play in plays)
-        followed = sum(~np.isnan(play.p99) for play in plays)
+        sampled = np.sum([play.sampled for play in plays], axis=0)
+        followed = np.sum([~np.isnan(play.p99) for play in plays], axis=0)
         return plays[0]._replace(
-            blocking=ratio(sum(play.blocking * play.sampled for play in plays), sampled),
+            blocking=ratio(
+                np.sum([play.blocking * play.sampled for play in plays], axis=0), sampled
+            ),
             p99=ratio(np.nansum([play.p99 for play in plays], axis=0), followed, np.nan),
             sampled=sampled,
             power=np.mean([play.power for play in plays], axis=0),
         )
+
+    def _play_after_lead_in(self, load: Load, policy: Policy, on: Ints) -> Outcome:
+        """The arrivals before time 0 fill the first servers, in a step that is then dropped."""
+        assert load.trace is not None
+        lead_in = -load.trace.times[0]
+        trace = replace(load.trace, times=load.trace.times + lead_in)
+        longer = replace(load, edges=np.append(0, load.edges + lead_in), trace=trace)
+        outcome = self._play(longer, policy, np.vstack([on[0], on]), None)
+        by_step = "offered", "blocking", "p99", "sampled", "power", "utilization"
+        return outcome._replace(**{name: getattr(outcome, name)[1:] for name in by_step})
 
     def _play(self, load: Load, policy: Policy, on: Ints, arrivals: int | None) -> Outcome:
         # Boots are left to the accounts, which know when they draw their energy.

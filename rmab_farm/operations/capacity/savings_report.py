@@ -234,8 +234,9 @@ def _tested(result: Savings, tested: Backtest) -> list[str]:
         f"The rule was chosen on the first {duration(tested.start)}, and tested on {days}, which "
         f"it had not seen. There it used {amount(autoscaled.kwh_per_year)} kWh a year: "
         f"{_against(autoscaled, always_on)} {always_on.policy} on every server, and "
-        f"{_against(autoscaled, usual)} an autoscaler with a fixed target of {share(FIXED_TARGET)}."
+        f"{_against(autoscaled, usual)} an autoscaler with a fixed target of {share(FIXED_TARGET)}"
     )
+    figures += "." if usual.meets else ", which missed the limits."
     if best is autoscaled:
         figures += f" In a year, against today, that {_changes(result, autoscaled)}."
     if autoscaled.meets:

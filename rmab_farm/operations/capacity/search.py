@@ -130,7 +130,7 @@ class Search:
             simulator = self.simulator.fresh(_REPORT + attempt - 1)
             option = self._measured(candidate.policy, on, simulator)
             missed = over_limits(simulator.limits, option.outcome.blocking, option.outcome.p99) > 1
-            if not self._raise(rungs, 10.0 * missed, on, candidate.groups):
+            if not self._raise(rungs, np.where(missed, 10.0, 0.0), on, candidate.groups):
                 break
         return option
 
@@ -151,7 +151,7 @@ class Search:
             changed = np.flatnonzero((on != tried).any(axis=1))
             if len(changed):
                 steps = changed if load.steady else np.arange(len(load))
-                part = load.picked(steps, load.lengths[steps]) if load.steady else load
+                part = load.picked(steps) if load.steady else load
                 trials += 1
                 unsafe[steps] = self.unsafe(
                     part, candidate.policy, on[steps], simulator.fresh(trials)
@@ -236,7 +236,7 @@ class Search:
         simulator = replace(self.simulator, effort=QUICK)
         if load.steady:
             steps, nearest = representatives(load, load.all_on, _EXCERPT_STEPS)
-            load = load.picked(steps, np.bincount(nearest, load.lengths))
+            load = load.picked(steps, nearest)
         else:
             jobs_in_step = (load.lengths @ load.rates).sum() / len(load)
             length = int(np.clip(_EXCERPT_JOBS / jobs_in_step, 2, 24))
