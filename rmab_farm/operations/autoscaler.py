@@ -7,7 +7,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from rmab_farm._base.layout import count, names
+from rmab_farm._base.layout import count, duration, names
 from rmab_farm._base.spelling import parse_duration
 from rmab_farm.demand.profile import Profile
 from rmab_farm.demand.timeline import DAY
@@ -90,21 +90,24 @@ class Autoscaler:
         Warns
         -----
         FarmWarning
-            If `history` is shorter than `days`, or the farm is too small for the rates or `spare`.
+            If `history` is shorter than `days` or `memory`, or the farm is too small for the rates
+            or for `spare`.
         """
         history = load_profile(history)
         farm = with_sizes(resolve_farm(farm), history)
         now = np.array([len(history)])
         rates = provided_rates(self, farm, history.edges, history.rates_for(farm), now)
 
-        days_seen = history.edges[-1] / DAY
-        if days_seen < self.days - NEAR / DAY:
-            warnings.warn(
-                f"`days` asks for the last {count(self.days, 'day')}, but the load covers "
-                f"{days_seen:.3g}, so a peak that came before it is not provided for",
-                FarmWarning,
-                stacklevel=2,
-            )
+        seen = history.edges[-1]
+        for name, wanted in ("`days`", self.days * DAY - NEAR), ("`memory`", 0.99 * self.memory):
+            if seen < wanted:
+                warnings.warn(
+                    f"the load covers only {duration(seen)}, which is less than {name} asks for, "
+                    "so a peak that came before it is not provided for",
+                    FarmWarning,
+                    stacklevel=2,
+                )
+                break
         unserved = np.flatnonzero(carried(farm, rates) < rates * (1 - 1e-6))
         if len(unserved):
             warnings.warn(

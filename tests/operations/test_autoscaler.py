@@ -43,17 +43,19 @@ def test_a_window_gets_the_same_servers_alone_as_among_others():
 
 
 def test_a_spare_server_stays_on_when_there_is_no_load():
-    assert Autoscaler(days=0).servers(FARM, history([0])) == {"rack": 0}
-    assert Autoscaler(days=0, spare=2).servers(FARM, history([0])) == {"rack": 2}
+    assert Autoscaler(days=0).servers(FARM, history([0] * 6)) == {"rack": 0}
+    assert Autoscaler(days=0, spare=2).servers(FARM, history([0] * 6)) == {"rack": 2}
 
 
 def test_a_short_history_and_a_small_farm_get_warnings():
-    with pytest.warns(rf.FarmWarning, match="last 7 days, but the load covers 1,"):
+    with pytest.warns(rf.FarmWarning, match="covers only 24 h, which is less than `days`"):
         Autoscaler().servers(FARM, history([5] * A_DAY))
+    with pytest.warns(rf.FarmWarning, match="less than `memory`"):
+        Autoscaler(days=0).servers(FARM, history([5] * 3))
     with pytest.warns(rf.FarmWarning, match="cannot carry the load and `margin` of web"):
-        assert Autoscaler(days=0).servers(FARM, history([490])) == {"rack": 500}
+        assert Autoscaler(days=0).servers(FARM, history([490] * 6)) == {"rack": 500}
     with pytest.warns(rf.FarmWarning, match="after 4 failures"):
-        Autoscaler(days=0, margin=0, spare=4).servers(FARM, history([497]))
+        Autoscaler(days=0, margin=0, spare=4).servers(FARM, history([497] * 6))
 
 
 @pytest.mark.parametrize(

@@ -219,7 +219,9 @@ def test_a_trace_that_ends_before_its_jobs_do_is_doubted():
 def test_sizes_that_look_like_durations_are_doubted():
     trace = read_trace(pl.DataFrame({"time": np.arange(40.0), "size": np.full(40, 0.1)}))
     farm = rf.Farm([replace(RACK, service_rate=10)], LOSS.jobs)
-    assert "sizes average 0.1 times the farm's own" in text(study(farm, trace, window=20))
+    assert "sizes average 0.1 times the farm's own" in " ".join(
+        str(study(farm, trace, window=20)).split("\n\n")[1].split()
+    )
 
 
 def test_jobs_that_outlast_a_window_are_played_through_the_schedule(monkeypatch):
