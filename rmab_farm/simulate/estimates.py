@@ -1,4 +1,4 @@
-"""Means and 95% intervals from independent replications."""
+"""Means and 95% intervals from replications."""
 
 import math
 from collections.abc import Mapping
@@ -111,7 +111,8 @@ def ratio(top: Floats, bottom: Floats) -> Floats:
 
     This is the delta method. Differences of such values give paired intervals.
     """
-    if not (scale := bottom.mean()):
+    scale = bottom.mean()
+    if not scale:
         return np.full(len(top), np.nan)
     centre = top.mean() / scale
     return np.asarray(centre + (top - centre * bottom) / scale)
