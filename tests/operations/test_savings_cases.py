@@ -118,16 +118,11 @@ def test_a_negative_price_is_earned_and_buys_no_waste(small_samples):
     assert not any(row["servers"] for row in found["schedule"] if row["group"] == "old")
 
 
-def test_carbon_may_come_from_a_file_of_its_own(small_samples):
-    today = on_one(
-        "quiet.csv",
-        "--window",
-        "12h",
-        "--max-blocking",
-        0.05,
-        "--carbon",
-        INPUTS / "carbon_series.csv",
-    )["scenarios"][0]
+def test_carbon_may_come_from_a_file_of_its_own(monkeypatch):
+    monkeypatch.setattr(measurement, "MOST_ARRIVALS", 500)
+    monkeypatch.setattr(measurement, "FEWEST_ARRIVALS", 500)
+    flags = "--max-blocking", 0.05, "--carbon", INPUTS / "carbon_series.csv"
+    today = on_one("quiet.csv", *flags)["scenarios"][0]
     assert 1e6 * today["tonnes_per_year"] / today["kwh_per_year"] == pytest.approx(175, rel=1e-3)
 
 
