@@ -6,8 +6,7 @@ from typing import Annotated
 
 from rmab_farm._base.reports import Report
 from rmab_farm.cli.app import command
-from rmab_farm.cli.flags import PRECISION_HELP, FarmFlags, Plot, Seed, Workers, option
-from rmab_farm.cli.limit_flags import LimitFlags
+from rmab_farm.cli.flags import PRECISION_HELP, FarmFlags, LimitFlags, Plot, Seed, Workers, option
 from rmab_farm.files.policies import save_policy
 
 

@@ -1,11 +1,14 @@
 """The options that commands share, and what they load."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
+from decimal import Decimal
 from pathlib import Path
 from typing import Annotated, Any
 
 from typer import Argument, Option
 
+from rmab_farm._base.spelling import parse_duration
 from rmab_farm.errors import InputError, whole
 from rmab_farm.farm.model import Farm
 from rmab_farm.files import farms
@@ -47,6 +50,7 @@ Json = Annotated[bool, Option("--json", help="Print JSON alone.")]
 Seed = Annotated[int | None, option("N", "Seed the random numbers.")]
 Workers = Annotated[int | None, option("N", "Cores to use; all by default.")]
 Plot = Annotated[Path | None, option("FILE", "Draw the result as PNG, SVG or PDF.")]
+_BY_JOB = "Repeat it to give each job type its own."
 PRECISION_HELP = "Half-width of the efficiency over its mean; 0.001 by default"
 
 
@@ -118,3 +122,44 @@ class RunFlags:
     def shapes(self, farm: Farm) -> str | dict[str, str] | None:
         """One distribution, or one by job type. One without a job serves those not named."""
         return by_job("--sizes", self.sizes, farm)
+
+
+@dataclass(frozen=True, kw_only=True)
+class LimitFlags:
+    max_blocking: Annotated[
+        list[str] | None,
+        option("[JOB=]SHARE", f"The most jobs that a type may lose, as 0.001 or 0.1%. {_BY_JOB}"),
+    ] = None
+    max_p99: Annotated[
+        list[str] | None,
+        option(
+            "[JOB=]TIME",
+            "The time within which 99% of a type's jobs must end, as 0.05, or as 50ms if the "
+            f"farm's rates are per second. {_BY_JOB}",
+        ),
+    ] = None
+
+    def blocking(self, farm: Farm) -> float | dict[str, float] | None:
+        """The argument `max_blocking`."""
+        return _limit("--max-blocking", self.max_blocking, _share, farm)
+
+    def p99(self, farm: Farm) -> float | dict[str, float] | None:
+        """The argument `max_p99`."""
+        return _limit("--max-p99", self.max_p99, parse_duration, farm)
+
+
+def _limit(
+    flag: str, given: list[str] | None, read: Callable[[str, str], float], farm: Farm
+) -> float | dict[str, float] | None:
+    texts = by_job(flag, given, farm)
+    if isinstance(texts, dict):
+        return {job: read(text, flag) for job, text in texts.items()}
+    return None if texts is None else read(texts, flag)
+
+
+def _share(text: str, flag: str) -> float:
+    number = text.strip().removesuffix("%")
+    try:  # in decimals, since 0.7 / 100 is not 0.007
+        return float(Decimal(number) / (100 if "%" in text else 1))
+    except ArithmeticError:
+        raise InputError(f"{flag} must be a share, as in 0.001 or 0.1%, not {text!r}") from None

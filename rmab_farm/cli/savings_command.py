@@ -8,8 +8,7 @@ from typing import Annotated
 
 from rmab_farm._base.reports import Report
 from rmab_farm.cli.app import command
-from rmab_farm.cli.flags import POLICIES, FarmFlags, Plot, Seed, Workers, option
-from rmab_farm.cli.limit_flags import LimitFlags
+from rmab_farm.cli.flags import POLICIES, FarmFlags, LimitFlags, Plot, Seed, Workers, option
 from rmab_farm.cli.load_flags import LoadFlags
 from rmab_farm.demand.profile import Profile
 from rmab_farm.errors import FarmWarning, InputError

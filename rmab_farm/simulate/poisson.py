@@ -127,14 +127,12 @@ class PoissonFunctionEngine(FunctionEngine, PoissonEngine):
 SteadyEngine = MarkovEngine | PoissonEngine
 
 
-def warm_up(
-    engine: SteadyEngine, workload: Workload, most: int, tick: Tick | None = None
-) -> tuple[int, int]:
-    """Run until the farm has filled. Return the arrivals that this needs, and the events spent.
+def warm_up(engine: SteadyEngine, workload: Workload, most: int, tick: Tick | None = None) -> int:
+    """Run until the farm has filled, and return the arrivals that this needs.
 
     Without a `tick` it shows a bar of its own.
     """
-    done = events = 0
+    done = 0
     length = 1024
     jobs = 0.0
     filling = _time_to_meet_all(engine.farm, engine.rates) * engine.arrival_rate
@@ -144,15 +142,14 @@ def warm_up(
         with nullcontext(tick) if tick else progress.task("warming up", left) as advance:
             tally = engine.advance(length, advance)
         done += length
-        events += tally.events
         filling = max(filling, time_to_fill(tally, workload) * engine.arrival_rate)
         before = jobs
         jobs = tally.job_time.sum() / tally.time
         if done >= filling and jobs <= 1.02 * before:
             # With a margin, so that a replication that goes a little deeper needs no rerun.
-            return min(most, math.ceil(max(1.3 * filling, done - length))), events
+            return min(most, math.ceil(max(1.3 * filling, done - length)))
         length = done
-    return most, events
+    return most
 
 
 def still_filling(held_before: int, held_after: int, arrivals: float) -> bool:

@@ -110,7 +110,7 @@ def screen(
     pilots: list[SteadyEngine | None] = [None] * len(settings)
     if warm_up is None:
         pilots[0] = pilot = settings[0].start(branch(seed, 0))
-        warm_up, _ = poisson.warm_up(pilot, work, poisson.WARM_UP_BUDGET)
+        warm_up = poisson.warm_up(pilot, work, poisson.WARM_UP_BUDGET)
     length = max(arrivals, warm_up)
     jobs = list(zip(settings, pilots, strict=True))
     trial = partial(_trial, warm_up, length, seed)

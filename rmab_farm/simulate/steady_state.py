@@ -200,7 +200,7 @@ def _run_stages(
 ) -> None:
     """Fill the samples until they reach the goal, or all that it allows."""
     longest_warm_up = goal.longest_warm_up
-    warm_up = max(poisson.warm_up(each.pilot, each.work, longest_warm_up)[0] for each in samples)
+    warm_up = max(poisson.warm_up(each.pilot, each.work, longest_warm_up) for each in samples)
     length = goal.longest
     if goal.precision:
         length = min(length, max(FIRST_LENGTH, warm_up // 3, _length_to_see_all(farm)))

@@ -3,7 +3,7 @@ import math
 import pytest
 
 import rmab_farm as rf
-from rmab_farm.cli.limit_flags import LimitFlags
+from rmab_farm.cli.flags import LimitFlags
 from rmab_farm.operations.service_limits import Miss, service_limits
 
 FARM = rf.Farm(

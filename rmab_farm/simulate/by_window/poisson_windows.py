@@ -102,7 +102,7 @@ def _sample_one(
         tick(0)
 
     # Warm up. That stops as soon as it foresees that it cannot end in time.
-    needed, _ = poisson.warm_up(engine, workload, LONGEST_WARM_UP, uncounted)
+    needed = poisson.warm_up(engine, workload, LONGEST_WARM_UP, uncounted)
     cut_short = needed == LONGEST_WARM_UP
     if cut_short:
         engine.advance(LONGEST_WARM_UP, uncounted)
