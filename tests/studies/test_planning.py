@@ -48,6 +48,15 @@ def test_a_difference_within_the_noise_decides_nothing():
     assert best([1, 2], [1, 1], [[0, 0.1], [0, 0.13]], noise=0.01) == 0
     assert best([2, 1], [1, 1.01], [[0, 0]] * 2, noise=0.02) == 0
     assert best([2, 1], [1, 1.01], [[0, 0]] * 2, noise=0.002) == 1
+    # PAS may be within 0.5% of the most, so a less efficient policy does not displace it.
+    assert best([2, 1], [1, 1.004], [[0, 0]] * 2, noise=0.002) == 0
+
+
+@pytest.mark.parametrize("seed", range(6))
+def test_short_runs_near_the_limits_of_the_rule_never_give_less_than_pas(seed):
+    # PAS loses 0.45% of the jobs here, and the policies that lose fewer are up to 31% worse.
+    plan = studies.plan(rf.example("trap").scaled(10), arrivals=5_000, rng=seed)
+    assert plan.gain.mean >= 0
 
 
 @pytest.mark.parametrize("seed", range(4))

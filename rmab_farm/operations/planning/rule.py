@@ -117,8 +117,13 @@ class Rule:
         least_missed, least_blocked = min(zip(missed, blocked, strict=True))
         most = scores.throughput[(missed == least_missed) & (blocked == least_blocked)].max()
         noise = scores.throughput_noise
-        slack = max(THROUGHPUT_SLACK * (1 - self.margin) - self.caution * noise, noise)
-        lost = np.maximum(1 - scores.throughput / most - slack, 0)
+        shortfall = 1 - scores.throughput / most
+        allowance = THROUGHPUT_SLACK * (1 - self.margin)
+        slack = max(allowance - self.caution * noise, noise)
+        # To carry as much as PAS is enough, unless PAS falls short beyond the noise.
+        if shortfall[0] <= allowance + noise:
+            slack = max(slack, shortfall[0])
+        lost = np.maximum(shortfall - slack, 0)
         if within_reach and np.isfinite(self.limits.blocking).all():
             lost[:] = 0  # the user has said what may be lost
         return list(map(Standing, missed, blocked, lost, 1 / scores.efficiency))

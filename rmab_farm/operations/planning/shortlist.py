@@ -35,6 +35,7 @@ DEPTHS = np.outer(2.0 ** np.arange(14), [1.25, 1.5, 1.75, 2]).ravel()  # in jobs
 SPARED_SLOTS = (1, 2, 5)
 MOST_REPAIRS = 3
 MARGIN = 0.3
+SAFE_MARGINS = (0, 0.6)
 # A short run may be out by a quarter of SAME_ENERGY, either way.
 SURELY_SAME_ENERGY = 0.75 * SAME_ENERGY
 MAYBE_SAME_ENERGY = 1.25 * SAME_ENERGY
@@ -114,10 +115,13 @@ class Search:
         scores = self.scores
         standings = self.rule.standings(scores)
         best = near_ties(standings, NEAR_TIE / 10)[0]
-        safest = near_ties(Rule(self.limits, CAUTIOUS).standings(scores), NEAR_TIE / 10)[0]
         fairest = min(near_ties(standings), key=lambda place: scores.blocking.mean[place].max())
         carrier = self._carrier(standings, best)
-        places = {PAS, PRICED, best, safest, fairest, carrier}
+        places = {PAS, PRICED, best, fairest, carrier}
+        # Those near a limit may all fail on a longer run, and PAS must not then win by default.
+        for margin in SAFE_MARGINS:
+            safely = Rule(self.limits, CAUTIOUS, margin).standings(scores)
+            places.add(near_ties(safely, NEAR_TIE / 10)[0])
         for within in (SURELY_SAME_ENERGY, MAYBE_SAME_ENERGY):
             places.add(self._fastest(near_ties(standings, within)))
         finalists = [self.tried[place] for place in sorted(places)]
