@@ -16,7 +16,6 @@ from rmab_farm._base import limits
 
 TEXT = {name: page.read_text("utf-8") for name, page in PAGES.items()}
 RUNNABLE = re.compile(r"^```(python|console)$", re.MULTILINE)
-NUMBERS_CHECKED = {"api.md", "exact.md", "studies.md"}
 
 
 def options(command):
@@ -39,8 +38,7 @@ def test_the_examples_run(name, tmp_path, monkeypatch):
         shown = block["body"]
         printed = manual.excerpt(shown, whole)
         assert manual.wording(printed) == manual.wording(shown)
-        if name in NUMBERS_CHECKED:
-            assert manual.wrong_numbers(shown, printed, kind) == [], printed
+        assert manual.wrong_numbers(shown, printed, kind) == [], printed
 
 
 @pytest.mark.parametrize(

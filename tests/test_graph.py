@@ -56,6 +56,10 @@ def test_a_graph_made_by_hand(kind):
         (lambda g: g.remove_edge(("job", "web"), ("group", "new")), "'web' has no edge"),
         (lambda g: g.nodes["group", "old"].pop("buffer"), "'old'): buffer is missing"),
         (lambda g: g.add_node("api", arival_rate=1), "'arival_rate'"),
+        (
+            lambda g: g.update([("api", ("group", "new"))], [("api", {"arival_rate": 1})]),
+            "did you mean 'arrival_rate'",
+        ),
     ],
 )
 def test_bad_graphs(edit, words):

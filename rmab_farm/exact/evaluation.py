@@ -66,7 +66,7 @@ class ExactResult(Printable):
             f"{heading(self.farm)}\n{title}" if self.farm else title,
             table((), metrics),
             table(("job", *self.jobs.columns[1:]), self.jobs.rows()),
-            table(("group", *self.groups.columns[1:]), self.groups.rows()),
+            table(("group", "share busy", *self.groups.columns[2:]), self.groups.rows()),
         ]
 
 

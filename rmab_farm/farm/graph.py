@@ -110,6 +110,7 @@ def _speeds(
             kind = "job types" if job in jobs else "groups (nodes with no arrival_rate)"
             raise InputError(
                 f"the edge from {one!r} to {other!r} joins two {kind}; it must join one of each"
+                + _misspelt_rate(graph, (one, other))
             )
         if isinstance(speed, str):
             speed = _from_text(f"the edge from {one!r} to {other!r}: speed", speed)
@@ -126,6 +127,16 @@ def _speeds(
         if isinstance(keys.get("speed"), dict):
             raise InputError(f"job {keys['name']!r}: a speed belongs on an edge, not on the node")
     return speeds
+
+
+def _misspelt_rate(graph: nx.Graph, nodes: Iterable[Any]) -> str:
+    """A hint, if one of the nodes is no job type only for a slip in `arrival_rate`."""
+    for node in nodes:
+        keys = graph.nodes[node]
+        for key in map(str, keys):
+            if "arrival_rate" not in keys and misspells(key, "arrival_rate"):
+                return f" (node {node!r} has {key!r}; did you mean 'arrival_rate'?)"
+    return ""
 
 
 def _warn_of_unused(kind: str, members: Mapping[Any, Keys], known: Sequence[str]) -> None:

@@ -71,8 +71,7 @@ def with_prices(
         if given is None:
             return own
         if isinstance(given, str) and not os.path.isfile(given):  # noqa: PTH113
-            with suppress(ValueError):
-                given = float(given)
+            given = _number(quantity, given)
         if not isinstance(given, Real | float):
             return _series(quantity, given, profile, table or TableOptions(), fill)
         check = finite if quantity == "price" else not_negative
@@ -85,6 +84,19 @@ def with_prices(
         price=by_window("price", price, profile.price),
         carbon=by_window("carbon", carbon, profile.carbon),
     )
+
+
+def _number(quantity: str, text: str) -> float | str:
+    """Text that names no file, as a number. It stays text if it is more like a path."""
+    with suppress(ValueError):
+        return float(text)
+    if re.fullmatch(r"[-+€$£]?\s*[\d.,]*\d\s*[^\d.]*", text):
+        example = "0.20" if quantity == "price" else "300 for the grams of CO2"
+        raise InputError(
+            f"`{quantity}` {text!r} is neither a number nor a file; give a plain number for one "
+            f"kWh, such as {example}"
+        )
+    return text
 
 
 def quantity_of(heading: str) -> str | None:

@@ -90,8 +90,8 @@ class Autoscaler:
         Warns
         -----
         FarmWarning
-            If `history` is shorter than `days` or `memory`, or the farm is too small for the rates
-            or for `spare`.
+            If `history` is shorter than `days` or `memory`, the farm is too small for the rates or
+            for `spare`, or a job type is left with no server.
         """
         history = load_profile(history)
         farm = with_sizes(resolve_farm(farm), history)
@@ -124,6 +124,16 @@ class Autoscaler:
                 stacklevel=2,
             )
         on = servers_for_each(farm, rates, self.spare)[0]
+
+        job, group = farm.edges
+        without_servers = np.flatnonzero(np.bincount(job, on[group]) == 0)
+        if len(without_servers):
+            warnings.warn(
+                f"no server is left on for {names([farm.jobs[j].name for j in without_servers])}, "
+                "which had no load, so any job of it that comes is lost; `spare` 1 keeps one",
+                FarmWarning,
+                stacklevel=2,
+            )
         return {group.name: int(each) for group, each in zip(farm.groups, on, strict=True)}
 
 

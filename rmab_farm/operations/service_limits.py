@@ -1,11 +1,12 @@
 """Limits on each job type's blocking and response time, and which of them a result misses."""
 
 import math
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterable, Mapping
 from dataclasses import dataclass
 
 import numpy as np
 
+from rmab_farm._base.layout import names, share
 from rmab_farm.errors import InputError, not_negative, positive, suggest
 from rmab_farm.farm.model import Farm, Floats
 
@@ -126,6 +127,21 @@ def service_limits(
     )
 
 
+def limits_in_words(
+    jobs: Iterable[str], blocking: Iterable[float], p99: Iterable[float], time: Callable[..., str]
+) -> str:
+    """A sentence that states the limits. `time` writes a time, whose unit only the caller knows."""
+    jobs = list(jobs)
+
+    def stated(limits: Iterable[float], write: Callable[..., str]) -> str:
+        words = [write(limit) if limit < math.inf else "none" for limit in limits]
+        if len(set(words)) == 1:
+            return words[0]
+        return names([f"{word} for {job}" for job, word in zip(jobs, words, strict=True)])
+
+    return f"The limit is {stated(blocking, share)} on blocking, and {stated(p99, time)} on p99."
+
+
 def _by_job(
     what: str,
     limit: Limit,
@@ -143,7 +159,7 @@ def _by_job(
 
 
 def _share(what: str, value: object) -> float:
-    share = not_negative(what, value)
-    if share > 1:
-        raise InputError(f"{what} is a share from 0 to 1, such as 0.001 for 0.1%, not {share:g}")
-    return share
+    given = not_negative(what, value)
+    if given > 1:
+        raise InputError(f"{what} is a share from 0 to 1, such as 0.001 for 0.1%, not {given:g}")
+    return given

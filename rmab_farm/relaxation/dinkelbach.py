@@ -118,11 +118,11 @@ class LimitSolution(Printable):
             heading(self.farm) if self.farm else "",
             table(("", "efficiency", ""), self._efficiencies()),
             paragraph(*self._explanation()),
-            table(("job", "carried", "dropped by OPT", "price"), jobs),
-            table(("group", "carried", "utilization", "price", "dOPT/dservers"), groups.rows()),
+            table(("job", "carried", "dropped by OPT", "fee"), jobs),
+            table(("group", "carried", "utilization", "fee", "dOPT/dservers"), groups.rows()),
             table(("job", "group", "rate at OPT", "rate when carrying all it can"), used.rows()),
             paragraph(
-                "A price is what one more job, or one more unit of capacity, adds to throughput − "
+                "A fee is what one more job, or one more unit of capacity, adds to throughput − "
                 f"OPT × power. Dinkelbach's iteration: {history}."
             ),
         )

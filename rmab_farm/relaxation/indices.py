@@ -127,8 +127,9 @@ def indices_report(farm: Farm, frame: pl.DataFrame, finite: bool) -> Report:
         rows.append((*place, held, run[0]["index"], "pooled" if pooled else ""))
     rows.sort(key=lambda row: (position[row[0]], row[1]) if by_job else row[0])
 
+    where = "at this traffic" if finite else "as the farm grows"
     notes = [
-        f"Whittle indices {'at this traffic' if finite else 'in the limit'}, per accepted job.",
+        f"Whittle indices {where}, per accepted job.",
         "A job goes to the highest index open to it. A full server has none.",
     ]
     if frame["pooled"].any():

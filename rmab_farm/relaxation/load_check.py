@@ -34,10 +34,10 @@ if TYPE_CHECKING:
 
 _JOB_COLUMNS = ["name", "availability", "availability_limit", "load"]
 _VERDICTS = {
-    (True, True): "holds, at this size and in the limit",
-    (True, False): "holds at this size, but not in the limit",
-    (False, True): "holds in the limit, but not at this size",
-    (False, False): "does not hold, at this size or in the limit",
+    (True, True): "holds, at this size and as the farm grows",
+    (True, False): "holds at this size, but not as the farm grows",
+    (False, True): "holds as the farm grows, but not at this size",
+    (False, False): "does not hold, at this size or as the farm grows",
 }
 _AVAILABILITY = (
     "A_j counts the servers with room that type j would see if each group were offered all the "
@@ -110,7 +110,7 @@ class HeavyTraffic(Printable):
         rows = self._job_rows()
         text = page(
             heading(self.farm),
-            table(("job", "A_j", "A_j in the limit", "offered load"), rows),
+            table(("job", "A_j", "A_j as the farm grows", "offered load"), rows),
             paragraph(*condition_in_words(self), _AVAILABILITY),
         )
         renamed = "holds", "holds_in_limit", "availability", "availability_limit", "job_loads"
@@ -268,10 +268,10 @@ def windows_report(
         )
     condition = (
         f"The heavy-traffic condition (every A_j ≤ 1) holds in {holds:,} of {every}, and in "
-        f"{holds_in_limit:,} in the limit. These runs of windows share their verdicts:"
+        f"{holds_in_limit:,} as the farm grows. These runs of windows share their verdicts:"
     )
 
-    header = "from", "to", "windows", "overloaded", "heavy traffic", "in the limit", "highest load"
+    header = "from", "to", "windows", "overloaded", "heavy traffic", "as it grows", "highest load"
     rows = []
     for shared, alike in groupby(windows.to_dicts(), itemgetter(*verdicts)):
         run = list(alike)

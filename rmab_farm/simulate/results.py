@@ -217,7 +217,7 @@ def report(run: Run | Replay, show_windows: bool = False) -> Report:
         _heading(run, f"{run.policy}, "),
         table((), metrics),
         table(("job", *by_job.values()), jobs),
-        table(("group", "utilization", "throughput", "power", "mean jobs"), groups),
+        table(("group", "share busy", "throughput", "power", "mean jobs"), groups),
         *_closing([run], show_windows),
     )
     return Report(text, fields(run))

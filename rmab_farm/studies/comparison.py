@@ -195,7 +195,7 @@ def report(result: Comparison, show_windows: bool = False) -> Report:
         for policy, name, mean, low, high in result.differences.rows()
     }
     rows = [(label, *(found[each, name] for each in others)) for name, label in LABELS.items()]
-    differences = table((f"less {baseline}", *others), rows) if others else ""
+    differences = table((f"minus {baseline}", *others), rows) if others else ""
     data = {
         "baseline": baseline,
         "policies": [fields(run) for run in result.runs],

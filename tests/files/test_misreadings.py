@@ -100,6 +100,12 @@ def test_prices_that_may_mean_something_else(lines, doubt):
         with_prices(TWO_HOURS, text(*lines))
 
 
+@pytest.mark.parametrize("price", ["20c", "€0.20", "0,20", "0.2 EUR/kWh"])
+def test_a_price_with_a_unit_is_not_taken_for_a_missing_file(price):
+    with pytest.raises(rf.InputError, match="neither a number nor a file"):
+        with_prices(TWO_HOURS, price)
+
+
 @pytest.mark.parametrize(
     ("starts", "doubt"),
     [("0 6 22", "as in 22h"), ("0000 0600 2200", "write 06:30"), ("00:00 06:00 24:00", "repeat")],

@@ -43,7 +43,8 @@ def test_a_window_gets_the_same_servers_alone_as_among_others():
 
 
 def test_a_spare_server_stays_on_when_there_is_no_load():
-    assert Autoscaler(days=0).servers(FARM, history([0] * 6)) == {"rack": 0}
+    with pytest.warns(rf.FarmWarning, match="no server is left on for web"):
+        assert Autoscaler(days=0).servers(FARM, history([0] * 6)) == {"rack": 0}
     assert Autoscaler(days=0, spare=2).servers(FARM, history([0] * 6)) == {"rack": 2}
 
 

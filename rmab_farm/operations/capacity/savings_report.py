@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import math
 import shlex
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
@@ -33,7 +32,7 @@ from rmab_farm.operations.capacity.backtest import (
 )
 from rmab_farm.operations.capacity.scenarios import Scenario
 from rmab_farm.operations.capacity.shortages import Shortage
-from rmab_farm.operations.service_limits import SAME_ENERGY
+from rmab_farm.operations.service_limits import SAME_ENERGY, limits_in_words
 
 ANY_SOURCE = ("FARM", "--profile", "RECENT")  # the words of a command, where the files are unknown
 _MOST_SHORTAGES = 10
@@ -214,10 +213,10 @@ def _tested(result: Savings, tested: Backtest) -> list[str]:
     best = advised(result)
     days = f"the last {duration(result.profile.edges[-1] - tested.start)}"
     if best is autoscaled:
-        advice = f"Route jobs by the policy {autoscaled.policy}, and switch servers by a rule."
+        advice = f"{_routing(autoscaled, always_on)}, and switch servers by a rule."
     elif best is usual:
         advice = (
-            f"Route jobs by the policy {usual.policy}, and switch servers for a fixed target of "
+            f"{_routing(usual, always_on)}, and switch servers for a fixed target of "
             f"{share(FIXED_TARGET)}: a rule that was chosen for this load did no better."
         )
     elif best is always_on:
@@ -448,9 +447,8 @@ def assumptions(result: Savings) -> Iterator[str]:
     )
     yield _METHODS[result.method]
     yield from result._notes
-    blocking = _limits({job: share(limit) for job, limit in result.max_blocking.items()})
-    p99 = {job: duration(x) if x < math.inf else "none" for job, x in result.max_p99.items()}
-    yield f"The limit is {blocking} on blocking, and {_limits(p99)} on p99."
+    blocking = result.max_blocking
+    yield limits_in_words(blocking.keys(), blocking.values(), result.max_p99.values(), duration)
     for column, sentence in ((profile.price, "costs {}"), (profile.carbon, "emits {} g of CO2")):
         if column is not None:
             span = " to ".join(dict.fromkeys(f"{each:.4g}" for each in (min(column), max(column))))
@@ -543,12 +541,16 @@ def _windows_over(result: Savings, tested: Backtest) -> str:
     )
 
 
+def _routing(best: Scenario | Strategy, today: Scenario | Strategy) -> str:
+    verb = "Keep routing" if best.policy == today.policy else "Route"
+    return f"{verb} jobs by the policy {best.policy}"
+
+
 def _scenario_advice(result: Savings, best: Scenario) -> str:
     today = result.scenarios[0]
     owned = sum(best.servers.values())
     servers = sum(today.servers.values())
-    verb = "Keep routing" if best.policy == today.policy else "Route"
-    steps = [f"{verb} jobs by the policy {best.policy}"]
+    steps = [_routing(best, today)]
     if owned < servers:
         steps.append(f"own {owned:,} of the {servers:,} servers")
     if best.name == "scheduled":
@@ -655,13 +657,6 @@ def _shortage(result: Savings, short: Shortage) -> str:
 def _when(result: Savings, seconds: float) -> str:
     label = result.profile.time_label(seconds)
     return f"time {label} s" if isinstance(result.profile.start, float) else label
-
-
-def _limits(by_job: Mapping[str, str]) -> str:
-    distinct = set(by_job.values())
-    if len(distinct) == 1:
-        return distinct.pop()
-    return names([f"{limit} for {job}" for job, limit in by_job.items()])
 
 
 def _listed(parts: list[str]) -> str:

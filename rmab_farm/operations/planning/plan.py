@@ -16,7 +16,7 @@ from rmab_farm._base.reports import Printable, Report, fields
 from rmab_farm.farm.model import Farm, heading
 from rmab_farm.files.policies import policy_document
 from rmab_farm.operations.planning.rule import clearly_faster
-from rmab_farm.operations.service_limits import Miss, ServiceLimits
+from rmab_farm.operations.service_limits import Miss, ServiceLimits, limits_in_words
 from rmab_farm.policy.named import NAMED
 from rmab_farm.policy.ranks import Policy
 from rmab_farm.simulate.estimates import Estimate, percent
@@ -278,8 +278,10 @@ def _answer(result: Plan) -> str:
         return f"No policy found meets the limits; this is the closest. {answer}"
     if not result.meets:
         return f"The limits are not confirmed for any policy found. {answer}"
-    if result.limits and result.limits.given:
-        return f"{answer} It meets the limits."
+    limits = result.limits
+    if limits and limits.given:
+        stated = limits_in_words(limits.jobs, limits.blocking, limits.p99, rounded)
+        return f"{answer} It meets the limits. {stated}"
     return answer
 
 
