@@ -293,7 +293,7 @@ def _method(run: Run | Replay) -> str:
     if run.method != "trace":
         assert run.job_windows is not None
         how = {
-            "steady": "Each window is long beside a job's stay, and was measured as a steady state",
+            "steady": "Each window is long beside a job, and was measured as a steady state",
             "played": "The profile was played round and round, as jobs can outlast a window",
         }
         return paragraph(

@@ -40,7 +40,7 @@ _OWNING = "in ownership cost"
 _METHODS = {
     "steady": "Arrivals are Poisson, sizes exponential, and each window is simulated as a steady "
     "state. Real traffic may come in worse bursts; a trace would show them.",
-    "played": "Arrivals are Poisson and sizes exponential. Jobs stay long beside a window, so they "
+    "played": "Arrivals are Poisson and sizes exponential. Jobs last long beside a window, so they "
     "are played through the windows in order.",
     "trace": "The trace is replayed from an empty farm, with its bursts. If it has no sizes, they "
     "are exponential.",

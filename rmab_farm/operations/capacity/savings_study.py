@@ -254,8 +254,8 @@ def _playable(farm: Farm, fine: Profile, averaged: Profile) -> Profile:
         joined = rewindowed(fine, float(averaged.lengths[0] / parts), 1)
         return joined if windows.is_steady(farm, joined.lengths) else averaged
     raise LimitError(
-        f"a window of {averaged.lengths.min():g} s is short beside a job's stay, so all of the "
-        f"profile's {fine.offered:,.0f} jobs would have to be played, past the limit of "
+        f"a window of {averaged.lengths.min():g} s is short beside a job's response time, so all "
+        f"of the profile's {fine.offered:,.0f} jobs would have to be played, past the limit of "
         f"{MOST_PLAYED:,}; join the windows into longer ones with `window`"
     )
 
