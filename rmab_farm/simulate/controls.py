@@ -26,7 +26,9 @@ from rmab_farm.simulate.poisson import SteadyEngine
 BATCHES_PER_CONTROL = 4  # at least; past that, job types and groups share their controls
 COMMON = 0.25  # what happens in a smaller share of the batches is too rare to regress
 RIDGE = 1e-10  # keeps the fit defined where controls repeat each other
-MOST_INFLATION = 4  # of the mean's variance, by the controls' likeness to the time
+# Of the mean's variance, by the controls' likeness to the time. One giant job can bring it to ten,
+# and the fit is then needed most. A slow queue that defeats the fit brings it to millions.
+MOST_INFLATION = 100
 BATCH = 4_000  # arrivals that take several times as long to simulate as to tally
 MOST_BATCHES = 24  # in a fold
 MOST_ENTRIES = 200_000  # a fold's batches times the farm's levels and job types
