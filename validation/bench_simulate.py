@@ -90,7 +90,7 @@ def race(program):
                 assert abs(found.mean() / exact - 1) < 0.003, f"{name} simulates another farm"
 
 
-def climbing_prices():
+def climbing_ranks():
     header("`priced` against `pas-sqtb`", *KERNELS)
     farms = {f"`bench`, {5 * scale:,} servers": bench(scale) for scale in SCALES}
     for name, farm in (farms | {"`fleet`": rf.example("fleet")}).items():
@@ -159,7 +159,7 @@ def main():
     growth()  # first, since a child's peak memory starts at its parent's
     with tempfile.TemporaryDirectory() as folder:
         race(build_yardstick(folder))
-    climbing_prices()
+    climbing_ranks()
     function_policy()
     dispatch()
 

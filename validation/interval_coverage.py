@@ -130,7 +130,7 @@ def means(first_seed):
 
 
 def differences(first_seed):
-    header("`least-connections` less another policy", "Runs", *(f"`{name}`" for name in METRICS))
+    header("`least-connections` minus another policy", "Runs", *(f"`{name}`" for name in METRICS))
     found = defaultdict(list)
     for seed in range(first_seed, first_seed + FARMS):
         _, farm, arguments = draw_case(seed)
