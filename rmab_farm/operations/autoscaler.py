@@ -126,8 +126,8 @@ class Autoscaler:
         on = servers_for_each(farm, rates, self.spare)[0]
 
         job, group = farm.edges
-        without_servers = np.flatnonzero(np.bincount(job, on[group]) == 0)
-        if len(without_servers):
+        without_servers = np.flatnonzero(np.bincount(job, on[group]) == 0).tolist()
+        if without_servers:
             warnings.warn(
                 f"no server is left on for {names([farm.jobs[j].name for j in without_servers])}, "
                 "which had no load, so any job of it that comes is lost; `spare` 1 keeps one",
