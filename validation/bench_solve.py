@@ -6,7 +6,7 @@ Run `python validation/bench_solve.py`, followed by any of these tables; by defa
     limits  the largest farms that are allowed, and many windows
     solve   everything that `solve` gives, up to 10,000 groups
     indices the finite indices of load curves, with the OPT that they need
-    largest `solve` at a million edges, which takes 20 minutes
+    largest `solve` at a million edges, which takes 15 minutes
 
 The times leave out imports, which take about a second. The first call on a farm also makes its
 arrays. `growth` needs `pip install ortools`.
