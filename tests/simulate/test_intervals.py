@@ -55,6 +55,14 @@ def test_the_controls_remove_most_of_the_noise(percentiles, monkeypatch):
     assert controlled < spread() / 3
 
 
+def test_one_giant_job_does_not_cost_the_controls():
+    farm = studies.random_farm(job_types=3, buffer=1, rng=143).scaled(10)
+    seed_with_a_giant_job = 1904891566939278
+    found = simulate.run(farm, sizes="pareto-f", arrivals=200_000, rng=seed_with_a_giant_job)
+    usual = simulate.run(farm, arrivals=200_000, rng=1)
+    assert found.efficiency.half_width < 5 * usual.efficiency.half_width
+
+
 def test_replications_far_shorter_than_a_stay_have_parted_from_their_pilot():
     farm = one_group(1000, servers=1000)
     runs = [simulate.run(farm, arrivals=2000, rng=seed, workers=1) for seed in range(60)]
