@@ -20,7 +20,8 @@ from rmab_farm.errors import (
     MissingExtraError,
     SolverError,
 )
-from rmab_farm.farm.model import Farm, JobType, ServerGroup
+from rmab_farm.farm.members import JobType, ServerGroup
+from rmab_farm.farm.model import Farm
 from rmab_farm.files.farms import example, examples, load
 from rmab_farm.files.policies import load_policy
 from rmab_farm.files.profiles import load_profile, load_schedule

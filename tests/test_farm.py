@@ -10,7 +10,7 @@ from support import one_group
 
 import rmab_farm as rf
 from rmab_farm._base import limits
-from rmab_farm.farm.model import from_fields, to_fields
+from rmab_farm.farm.members import from_fields, to_fields
 
 NEW = rf.ServerGroup("new", servers=4, service_rate=3, busy_power=5, idle_power=1, buffer=2)
 OLD = rf.ServerGroup("old", 2, [1, 1.5, 2], [4, 3.9, 6], 2, 3)

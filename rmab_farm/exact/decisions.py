@@ -7,7 +7,8 @@ import polars as pl
 
 from rmab_farm.errors import InputError
 from rmab_farm.exact.space import Space, group_moves
-from rmab_farm.farm.model import Farm, Floats, Ints, ServerGroup, positions
+from rmab_farm.farm.members import ServerGroup
+from rmab_farm.farm.model import Farm, Floats, Ints, positions
 
 
 def decision_table(space: Space, choices: list[Ints], probability: Floats) -> pl.DataFrame:

@@ -17,7 +17,8 @@ from typing import NamedTuple
 import numpy as np
 
 from rmab_farm._base import limits
-from rmab_farm.farm.model import Farm, Floats, Ints, ServerGroup
+from rmab_farm.farm.members import ServerGroup
+from rmab_farm.farm.model import Farm, Floats, Ints
 
 
 class Moves(NamedTuple):

@@ -7,7 +7,8 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from rmab_farm.farm.model import Floats, Ints, ServerGroup
+from rmab_farm.farm.members import ServerGroup
+from rmab_farm.farm.model import Floats, Ints
 
 # Numbers that agree to this share differ by rounding alone, as 1.1 − 0.1 and 1.2 − 0.2 do.
 ROUNDING = 1e-12

@@ -12,16 +12,8 @@ from typing import TYPE_CHECKING, Any, cast
 
 from rmab_farm._base import limits
 from rmab_farm.errors import InputError, one_of, suggest
-from rmab_farm.farm.model import (
-    Farm,
-    Graph,
-    JobType,
-    Member,
-    ServerGroup,
-    from_fields,
-    is_graph,
-    to_fields,
-)
+from rmab_farm.farm.members import JobType, Member, ServerGroup, from_fields, to_fields
+from rmab_farm.farm.model import Farm, Graph, is_graph
 from rmab_farm.files.documents import (
     keyed,
     read_document,

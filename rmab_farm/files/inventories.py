@@ -15,7 +15,8 @@ import polars as pl
 from rmab_farm._base import limits
 from rmab_farm._base.spelling import name_finder
 from rmab_farm.errors import InputError, suggest
-from rmab_farm.farm.model import CORE_KEYS, Farm, JobType, ServerGroup, from_fields
+from rmab_farm.farm.members import CORE_KEYS, JobType, ServerGroup, from_fields
+from rmab_farm.farm.model import Farm
 from rmab_farm.files.optional_columns import (
     other_columns,
     read_optional,

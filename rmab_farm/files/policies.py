@@ -10,7 +10,8 @@ from dataclasses import replace
 from typing import Any
 
 from rmab_farm.errors import InputError, whole
-from rmab_farm.farm.model import Farm, JobType, ServerGroup, to_fields
+from rmab_farm.farm.members import JobType, ServerGroup, to_fields
+from rmab_farm.farm.model import Farm
 from rmab_farm.files import farms
 from rmab_farm.files.documents import keyed, read_document, write_document
 from rmab_farm.files.streams import FilePath, as_path, at

@@ -11,7 +11,7 @@ import polars as pl
 from rmab_farm._base import layout, limits
 from rmab_farm._base.reports import Report
 from rmab_farm.errors import InputError, positive, whole
-from rmab_farm.farm.model import ServerGroup, to_fields
+from rmab_farm.farm.members import ServerGroup, to_fields
 from rmab_farm.files.farms import groups_toml
 from rmab_farm.files.streams import at, warn, warn_if_guessed
 from rmab_farm.files.tables.cells import Table, read_numbers

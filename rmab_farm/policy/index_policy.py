@@ -9,7 +9,8 @@ import numpy as np
 
 from rmab_farm._base import limits
 from rmab_farm.errors import InputError
-from rmab_farm.farm.model import Farm, JobType, ServerGroup
+from rmab_farm.farm.members import JobType, ServerGroup
+from rmab_farm.farm.model import Farm
 from rmab_farm.policy.ranks import Policy, Ties, by_edge, compact
 
 Index = Callable[[JobType, ServerGroup, int], float]

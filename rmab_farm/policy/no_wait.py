@@ -13,7 +13,8 @@ from typing import NamedTuple
 import numpy as np
 
 from rmab_farm.farm import curves
-from rmab_farm.farm.model import Farm, Floats, Ints, ServerGroup
+from rmab_farm.farm.members import ServerGroup
+from rmab_farm.farm.model import Farm, Floats, Ints
 from rmab_farm.policy.priced import climbing
 from rmab_farm.policy.ranks import Hold, Policy, Rank, by_edge
 

@@ -21,7 +21,8 @@ import numpy as np
 from rmab_farm._base import limits
 from rmab_farm.errors import positive
 from rmab_farm.farm import curves
-from rmab_farm.farm.model import Farm, Floats, ServerGroup, connected_parts
+from rmab_farm.farm.members import ServerGroup
+from rmab_farm.farm.model import Farm, Floats, connected_parts
 from rmab_farm.policy.ranks import Hold, Policy, Rank, by_edge, compact
 
 NEED = 2.5

@@ -23,7 +23,8 @@ from itertools import accumulate
 import numpy as np
 from numpy.typing import NDArray
 
-from rmab_farm.farm.model import Floats, ServerGroup
+from rmab_farm.farm.members import ServerGroup
+from rmab_farm.farm.model import Floats
 
 # (Λ/μ)^B leaves the range of a float on real farms, but not that of a decimal.
 _WIDE = decimal.Context(

@@ -5,7 +5,8 @@ import numpy as np
 from rmab_farm._base import limits
 from rmab_farm._base.seeds import Seed, seed_of
 from rmab_farm.errors import positive, whole
-from rmab_farm.farm.model import Farm, JobType, ServerGroup
+from rmab_farm.farm.members import JobType, ServerGroup
+from rmab_farm.farm.model import Farm
 
 
 def random_farm(

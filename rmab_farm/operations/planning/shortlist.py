@@ -9,7 +9,8 @@ import numpy as np
 import polars as pl
 
 from rmab_farm.farm import curves
-from rmab_farm.farm.model import Farm, JobType
+from rmab_farm.farm.members import JobType
+from rmab_farm.farm.model import Farm
 from rmab_farm.operations.planning.local_search import adjust, changed, leave, postpone
 from rmab_farm.operations.planning.rule import (
     CAUTIOUS,

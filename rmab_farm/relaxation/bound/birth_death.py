@@ -15,7 +15,8 @@ from itertools import pairwise
 
 import numpy as np
 
-from rmab_farm.farm.model import Farm, Floats, Ints, ServerGroup
+from rmab_farm.farm.members import ServerGroup
+from rmab_farm.farm.model import Farm, Floats, Ints
 from rmab_farm.relaxation.bound.occupation_lp import work_range
 
 

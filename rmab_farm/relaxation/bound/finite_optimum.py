@@ -10,7 +10,8 @@ from itertools import compress
 import numpy as np
 
 from rmab_farm.farm.curves import ROUNDING
-from rmab_farm.farm.model import Farm, ServerGroup, connected_parts
+from rmab_farm.farm.members import ServerGroup
+from rmab_farm.farm.model import Farm, connected_parts
 from rmab_farm.relaxation.bound.certified_ratio import best_ratio
 from rmab_farm.relaxation.bound.occupation_lp import (
     NEGLIGIBLE,

@@ -13,7 +13,8 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from rmab_farm.farm.model import Farm, Floats, Ints, ServerGroup
+from rmab_farm.farm.members import ServerGroup
+from rmab_farm.farm.model import Farm, Floats, Ints
 from rmab_farm.relaxation.bound.occupation_lp import Occupation, work_range
 from rmab_farm.relaxation.lp_solver import incidence
 

@@ -24,7 +24,8 @@ import numpy as np
 from numpy.typing import NDArray
 
 from rmab_farm.farm import curves
-from rmab_farm.farm.model import Farm, Floats, Ints, ServerGroup
+from rmab_farm.farm.members import ServerGroup
+from rmab_farm.farm.model import Farm, Floats, Ints
 from rmab_farm.relaxation.bound.certified_ratio import Ratio
 from rmab_farm.relaxation.lp_solver import incidence
 from rmab_farm.relaxation.traffic_condition import offered, with_room
