@@ -133,8 +133,10 @@ def _misspelt_rate(graph: nx.Graph, nodes: Iterable[Any]) -> str:
     """A hint, if one of the nodes is no job type only for a slip in `arrival_rate`."""
     for node in nodes:
         keys = graph.nodes[node]
+        if "arrival_rate" in keys:
+            continue
         for key in map(str, keys):
-            if "arrival_rate" not in keys and misspells(key, "arrival_rate"):
+            if misspells(key, "arrival_rate"):
                 return f" (node {node!r} has {key!r}; did you mean 'arrival_rate'?)"
     return ""
 

@@ -36,7 +36,7 @@ DEPTHS = np.outer(2.0 ** np.arange(14), [1.25, 1.5, 1.75, 2]).ravel()  # in jobs
 SPARED_SLOTS = (1, 2, 5)
 MOST_REPAIRS = 3
 MARGIN = 0.3
-SAFE_MARGINS = (0, 0.6)
+SAFE_MARGINS = (0, 0.6)  # the best policy at each of these is a finalist too
 # A short run may be out by a quarter of SAME_ENERGY, either way.
 SURELY_SAME_ENERGY = 0.75 * SAME_ENERGY
 MAYBE_SAME_ENERGY = 1.25 * SAME_ENERGY
