@@ -1,8 +1,9 @@
 """How the autoscaler that savings chooses fares on days that it has not seen.
 
-python -m validation.bench_savings [racks] [racks-p99] [google] [made-up] [hindsight]
+python -m validation.bench_savings [racks] [racks-p99] [racks-no-wait] [google] [made-up]
+    [hindsight]
 
-`racks`, `racks-p99` and `google` need the public data in the folder named by RMAB_FARM_DATA. Times
+The cases of `racks` and `google` need the public data in the folder named by RMAB_FARM_DATA. Times
 are CPU seconds on one core, without compiling. `fortnight` writes the bundled racks-fortnight.
 """
 
@@ -183,6 +184,7 @@ def hindsight():
 CASES = {
     "racks": racks,
     "racks-p99": lambda: racks(max_p99=0.3),
+    "racks-no-wait": lambda: racks(policy="no-wait"),
     "google": google,
     "made-up": made_up_loads,
     "hindsight": hindsight,
